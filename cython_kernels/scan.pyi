@@ -1,0 +1,18 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+_Array = NDArray[Any]
+
+def scan(
+    ends: _Array,
+    residual: _Array,
+    weight: float,
+    volts: _Array,
+    ohms: _Array,
+    bounds: _Array,
+    order: _Array,
+    margin: float,
+    temper: float,
+    out: _Array,
+) -> None: ...

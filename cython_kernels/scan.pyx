@@ -1,0 +1,201 @@
+"""The likelihood of an event along a line, with its unknown current integrated out.
+
+The data are whitened. A current i, of one to three complex components, drawn at x moves them by
+((1 - x) near + x far) i. A fault is also resistive (Sodin et al. 2023, section III-D): the last row then
+measures its reactive power, Im(v^H i) with v = open volts - Thevenin impedance i.
+"""
+
+from libc.math cimport INFINITY, erfc, log, sqrt
+
+from .small cimport cplx, real_dot
+
+# What is known of one point. The fit is chi-squared; the cost is -2 log(posterior density per unit of x).
+cdef enum:
+    X, COST, FIT, AMPS, POINT = 9
+
+cdef enum:
+    COARSE = 9  # Points of each pass that narrows the range.
+
+cdef double TAIL = 24  # Cost above a line's least at which its density is ignored: exp(-12) of the peak.
+cdef double RIDGE = 1e-10  # A prior of 100 kA on the current keeps a point that no meter sees finite.
+
+
+cdef struct Line:
+    int size
+    double gram[3][6][6]  # Coefficients of (1-x)^2, x (1-x) and x^2.
+    double along[2][6]
+    double last[2][6]
+    double energy, last_residual, weight
+    const cplx* volts
+    const cplx* ohms
+
+
+def scan(const double[:, :, :, ::1] ends, const double[::1] residual, double weight, const cplx[:, :, ::1] volts,
+         const cplx[:, :, :, ::1] ohms, const double[::1] bounds, const int[::1] order, double margin, double temper,
+         double[:, :, ::1] out):
+    """Sample each line where its posterior lies, into out [lines, points, 9]: x, cost, fit, then the current's parts.
+
+    ends [lines, 2, 2 k, rows]: the response to the real and imaginary part of each of k components, at each end.
+    residual [rows]. weight: what whitening multiplies reactive power by in the last row; 0 if there is no such row.
+    volts [lines, 2, k]: open-circuit volts at each end. ohms [lines, 3, k, k]: as from Sweep.thevenin.
+    Lines are taken in `order`, and one is skipped, at infinite cost, when its lower bound on the fit is more than
+    `margin` above the best fit so far. The fit is divided by `temper` in the cost.
+    """
+    cdef Py_ssize_t lines = ends.shape[0], size = ends.shape[2], rows = ends.shape[3], points = out.shape[1]
+    cdef Py_ssize_t j, k, p
+    cdef double best = INFINITY
+    cdef Line line
+    if (ends.shape[1] != 2 or size not in (2, 4, 6) or rows < 1 or residual.shape[0] != rows or points < 1
+            or volts.shape[0] != lines or volts.shape[1] != 2 or volts.shape[2] != size // 2
+            or ohms.shape[0] != lines or ohms.shape[1] != 3 or ohms.shape[2] != size // 2 or ohms.shape[3] != size // 2
+            or bounds.shape[0] != lines or order.shape[0] != lines or out.shape[0] != lines or out.shape[2] != POINT):
+        raise ValueError("the arrays do not match the lines")
+    for j in range(lines):
+        if not 0 <= order[j] < lines:
+            raise ValueError("the order names no line")
+    with nogil:
+        line.size, line.weight = <int>size, weight
+        line.energy = real_dot(&residual[0], &residual[0], rows - (weight != 0))
+        line.last_residual = residual[rows - 1]
+        for j in range(lines):
+            k = order[j]
+            if bounds[k] > best + margin:
+                for p in range(points):
+                    out[k, p, X], out[k, p, COST], out[k, p, FIT] = (p + 0.5) / points, INFINITY, INFINITY
+                continue
+            line.volts, line.ohms = &volts[k, 0, 0], &ohms[k, 0, 0, 0]
+            prepare(&line, &ends[k, 0, 0, 0], &ends[k, 1, 0, 0], &residual[0], rows)
+            best = min(best, sample(&line, temper, points, &out[k, 0, 0]))
+
+
+cdef void prepare(Line* line, const double* near, const double* far, const double* residual,
+                  Py_ssize_t rows) noexcept nogil:
+    cdef Py_ssize_t linear = rows - (line.weight != 0)
+    cdef int a, b
+    for a in range(line.size):
+        line.along[0][a] = real_dot(near + a * rows, residual, linear)
+        line.along[1][a] = real_dot(far + a * rows, residual, linear)
+        line.last[0][a], line.last[1][a] = near[a * rows + rows - 1], far[a * rows + rows - 1]
+        for b in range(a + 1):
+            line.gram[0][a][b] = real_dot(near + a * rows, near + b * rows, linear)
+            line.gram[1][a][b] = (real_dot(near + a * rows, far + b * rows, linear)
+                                  + real_dot(far + a * rows, near + b * rows, linear))
+            line.gram[2][a][b] = real_dot(far + a * rows, far + b * rows, linear)
+
+
+cdef double sample(const Line* line, double temper, Py_ssize_t points, double* out) noexcept nogil:
+    """Narrow [0, 1] to where the density is, then sample the middles of equal cells. Returns the best fit."""
+    cdef double low = 0, high = 1, step, least, best = INFINITY
+    cdef double costs[COARSE]
+    cdef double point[POINT]
+    cdef int p, first, final, _
+    for _ in range(8):
+        step, least = (high - low) / (COARSE - 1), INFINITY
+        for p in range(COARSE):
+            evaluate(line, low + p * step, temper, point)
+            costs[p] = point[COST]
+            least = min(least, costs[p])
+        first, final = 0, COARSE - 1
+        while first < final and costs[first + 1] > least + TAIL and costs[first] > least + TAIL:
+            first += 1
+        while first < final and costs[final - 1] > least + TAIL and costs[final] > least + TAIL:
+            final -= 1
+        low, high = low + first * step, min(1, low + final * step)
+        if final - first > COARSE // 2:
+            break
+    for p in range(points):
+        evaluate(line, low + (p + 0.5) * (high - low) / points, temper, out + p * POINT)
+        best = min(best, out[p * POINT + FIT])
+    return best
+
+
+cdef void evaluate(const Line* line, double x, double temper, double* out) noexcept nogil:
+    cdef int a, b, _, n = line.size
+    cdef double lower[6][6]
+    cdef double free[6]
+    cdef double slope[6]
+    cdef double shift[6]
+    cdef double* amps = out + AMPS
+    cdef double y = 1 - x, total, volume = 1, fit = line.energy, spread = 0, miss = 0, pull = 0, watts = 0, size = 1e-6
+    for a in range(n):
+        for b in range(a + 1):
+            total = y * y * line.gram[0][a][b] + x * y * line.gram[1][a][b] + x * x * line.gram[2][a][b]
+            if a == b:
+                total = total * (1 + 1e-14) + RIDGE
+            total -= real_dot(lower[a], lower[b], b)
+            lower[a][b] = sqrt(max(total, RIDGE)) if a == b else total / lower[b][b]
+        volume *= lower[a][a]
+        free[a] = y * line.along[0][a] + x * line.along[1][a]
+    forward(lower, n, free)
+    fit -= real_dot(free, free, n)
+    backward(lower, n, free)
+    for a in range(6):
+        amps[a] = free[a] if a < n else 0
+
+    if line.weight != 0:
+        # Gauss-Newton on the one nonlinear row: each pass moves the current from its free estimate.
+        for _ in range(3):
+            miss = last_row(line, x, amps, slope, &watts)
+            for a in range(n):
+                miss += slope[a] * (amps[a] - free[a])
+            forward(lower, n, slope)
+            spread = real_dot(slope, slope, n)
+            pull = miss / (1 + spread)
+            for a in range(n):
+                shift[a] = slope[a] * pull
+            backward(lower, n, shift)
+            for a in range(n):
+                amps[a] = free[a] + shift[a]
+        miss = last_row(line, x, amps, slope, &watts)
+        fit += pull * pull * spread + miss * miss
+        volume *= sqrt(1 + spread)
+        # A fault gives no power: count the chance that the true active power is positive.
+        total = watts * line.weight / sqrt((1 + spread) * temper)
+        if total < 5:
+            fit -= 2 * temper * (log(erfc(-total / sqrt(2)) / 2) if total > -20 else -total * total / 2 - 3.9)
+    size += real_dot(amps, amps, n)
+    # The prior on the current has no scale: an event of 10 A is as likely as one of 1000 A.
+    out[X], out[FIT] = x, max(fit, 0)
+    out[COST] = out[FIT] / temper + 2 * log(volume) + (n - (line.weight != 0)) * log(size)
+
+
+cdef inline double last_row(const Line* line, double x, const double* amps, double* slope,
+                            double* watts) noexcept nogil:
+    """The residual of the reactive-power row at a current, and its model's slope there."""
+    cdef int a, b, k = line.size // 2
+    cdef double y = 1 - x, miss = line.last_residual
+    cdef const cplx* i = <const cplx*>amps
+    cdef cplx volts[3]
+    cdef cplx back[3]
+    cdef cplx z, power = 0
+    for a in range(k):
+        volts[a], back[a] = y * line.volts[a] + x * line.volts[k + a], 0
+    for a in range(k):
+        for b in range(k):
+            z = (y * y * line.ohms[a * k + b] + x * y * line.ohms[(k + a) * k + b]
+                 + x * x * line.ohms[(2 * k + a) * k + b])
+            volts[a] -= z * i[b]
+            back[b] += z * i[a].conjugate()
+    for a in range(k):
+        power += volts[a].conjugate() * i[a]
+        z = volts[a].conjugate() + back[a]
+        slope[2 * a], slope[2 * a + 1] = line.weight * z.imag, line.weight * z.real
+    for a in range(line.size):
+        slope[a] += y * line.last[0][a] + x * line.last[1][a]
+        miss -= (y * line.last[0][a] + x * line.last[1][a]) * amps[a]
+    watts[0] = power.real
+    return miss - line.weight * power.imag
+
+
+cdef inline void forward(double[6][6] lower, int n, double* v) noexcept nogil:
+    cdef int a
+    for a in range(n):
+        v[a] = (v[a] - real_dot(lower[a], v, a)) / lower[a][a]
+
+
+cdef inline void backward(double[6][6] lower, int n, double* v) noexcept nogil:
+    cdef int a, b
+    for a in range(n - 1, -1, -1):
+        for b in range(a + 1, n):
+            v[a] -= lower[b][a] * v[b]
+        v[a] /= lower[a][a]
