@@ -1,0 +1,1 @@
+"""From frames to reports, with no I/O and no clock."""

@@ -1,0 +1,1 @@
+"""What needs OpenDSS or SciPy, and so never runs on a gateway."""
