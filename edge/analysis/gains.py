@@ -19,14 +19,18 @@ FLOOR_AMPS, FLOOR_VOLTS = 0.015, 2e-5
 _HEAD_WANDER = 1.5e-3
 
 
+def stated(channels: Channels, settings: Settings, error: str) -> Array:
+    """One of the site's three sensor errors for each channel, as a share."""
+    return np.where(channels.is_current, getattr(settings.current, error), getattr(settings.voltage, error)) / 100
+
+
 def noise_floor(channels: Channels) -> Array:
     return np.where(channels.is_current, FLOOR_AMPS, FLOOR_VOLTS * np.abs(channels.nominal))
 
 
 def precompute_gains(zones: tuple[Zone, ...], channels: Channels, settings: Settings) -> Gains:
     """One estimator for each zone, whose states are its inputs, then those that watch the head and the earth path."""
-    percent = np.where(channels.is_current, settings.current.noise, settings.voltage.noise)
-    variance = 2 * (np.abs(channels.nominal) * percent / 100) ** 2 + noise_floor(channels) ** 2
+    variance = 2 * (np.abs(channels.nominal) * stated(channels, settings, "noise")) ** 2 + noise_floor(channels) ** 2
     estimators = [(zone.channels, _zone_model(zone), variance[zone.channels]) for zone in zones if len(zone.outputs)]
 
     head = np.flatnonzero((channels.pmu == 0) & (channels.kind == VOLTAGE))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 INJECTION = "injection"
+MOST_FRAMES_PER_SECOND = 240
 
 
 @dataclass(frozen=True)

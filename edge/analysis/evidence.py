@@ -1,0 +1,135 @@
+"""What each zone's equations say, and how healthy zones calibrate the sensors that they share with a faulted one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cython_kernels.omp import orthonormalise, pursue
+
+from ..model.network import Array
+from .linearise import Linear, Point, ZoneModel
+from .stats import chi2_limit
+
+_FARTHEST = 6.0  # Standard deviations to which a fit may move the operating point.
+_PARTS = np.array([[1], [1j]])
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Both windows of every channel, with their errors under one supposition about the event."""
+
+    phasors: Array  # [2, channels]
+    errors: Array  # [channels, 2 causes, 2 windows], each cause a complex variable of unit variance in each part
+    off_nominal: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What other zones have shown of the causes of error in one zone's channels."""
+
+    mean: Array
+    covariance: Array
+
+
+class Evidence:
+    """A zone, linearised and whitened. The step's rows are whitened given those before it, which calibrate them."""
+
+    def __init__(
+        self,
+        model: ZoneModel,
+        seen: Observation,
+        theta: Array | None = None,
+        point: Point | None = None,
+        calibration: Calibration | None = None,
+    ) -> None:
+        self.model, self.seen, self.point, self.calibration = model, seen, point, calibration
+        self.theta = np.zeros(model.parameters) if theta is None else theta
+        self.linear: Linear = model.linearise(seen.phasors, seen.off_nominal, self.theta, point)
+        self.shared = model.channel_columns(self.linear, seen.errors)
+        self.private_covariance = self.linear.private.T @ self.linear.private + np.diag(self.linear.floor)
+        residual, shared = self.linear.residual, self.shared
+        if calibration:
+            residual = residual - calibration.mean @ shared
+        covariance = self.private_covariance + shared.T @ (calibration.covariance @ shared if calibration else shared)
+        self.whitener = _inverse_factor(covariance)
+        self.rows = 2 * model.outputs
+        whitened = self.whitener @ residual
+        self.before, self.step = whitened[: self.rows], whitened[self.rows :]
+        self.before_fit = float(self.before @ self.before)
+        self.step_fit = float(self.step[: self.rows] @ self.step[: self.rows])
+
+    def refitted(self, calibration: Calibration | None = None) -> Evidence:
+        """Linearised again at the load level, taps and impedances that the window before the step suggests."""
+        return Evidence(self.model, self.seen, self.estimate(np.zeros(0)), None, calibration)
+
+    def estimate(self, step: Array) -> Array:
+        """The most probable operating point, given what is left of the step's first rows once the event is taken out."""
+        count = self.rows + len(step)
+        pull = np.concatenate([self.before, step]) @ self.whitener[:count]
+        return np.clip(self.linear.private[: self.model.parameters] @ pull, -_FARTHEST, _FARTHEST)
+
+    def whiten(self, responses: Array) -> Array:
+        """[..., k, meters] complex responses during the event become [..., 2 k, step rows]: each one's two parts."""
+        parts = responses[..., None, : self.model.outputs] * _PARTS
+        columns = np.ascontiguousarray(parts).view(float).reshape(-1, self.rows)
+        whitened = columns @ self.whitener[self.rows :, self.rows : 2 * self.rows].T
+        return whitened.reshape(*responses.shape[:-2], -1, len(self.step))
+
+    def pursue(self, blocks: Array) -> Array:
+        """How much of the step's misfit each whitened block would explain, by block OMP's first pass."""
+        blocks = blocks[..., : self.rows].copy()
+        orthonormalise(blocks)
+        scores, basis = np.zeros((1, len(blocks))), np.empty(blocks.shape[1:])
+        pursue(blocks, self.step[: self.rows].copy(), 0.0, basis, np.zeros(1, np.int32), scores)
+        return scores[0]
+
+    @cached_property
+    def likeliest(self) -> tuple[float, Point | None]:
+        """The line end at which an unknown current explains most of the step, and how much that is."""
+        lines = self.model.zone.network.lines
+        if not len(lines):
+            return 0.0, None
+        blocks = self.whiten(self.linear.by_amps[2, lines.branch] * lines.phases[:, :, None])[..., : self.rows]
+        scores = self.pursue(blocks)
+        line = int(np.argmax(scores))
+        amps = np.linalg.solve(blocks[line] @ blocks[line].T + 1e-10 * np.eye(6), blocks[line] @ self.step[: self.rows])
+        return float(scores[line]), Point(line, 1.0, amps.view(complex))
+
+    @property
+    def tap_score(self) -> float:
+        """How much of the step a move of the zone's regulators would explain."""
+        by_tap = self.linear.by_tap
+        return float(self.pursue(self.whiten(by_tap[None])[:, ::2])[0]) if len(by_tap) else 0.0
+
+    @property
+    def healthy(self) -> bool:
+        return max(self.before_fit, self.step_fit) < chi2_limit(self.rows, 3.5)
+
+
+def calibrate(model: ZoneModel, others: Sequence[Evidence]) -> Calibration | None:
+    """Condition the errors of a zone's channels on other zones being healthy."""
+    if not others:
+        return None
+    channels = np.unique(np.concatenate([model.channels, *(other.model.channels for other in others)]))
+    edges = np.cumsum([0, *(2 * other.rows for other in others)])
+    shared, covariance = np.zeros((len(channels), 4, edges[-1])), np.zeros((edges[-1], edges[-1]))
+    for other, low, high in zip(others, edges, edges[1:], strict=False):
+        shared[np.searchsorted(channels, other.model.channels), :, low:high] = other.shared.reshape(-1, 4, high - low)
+        covariance[low:high, low:high] = other.private_covariance
+    own = shared[np.searchsorted(channels, model.channels)].reshape(-1, edges[-1])
+    shared = shared.reshape(-1, edges[-1])
+    covariance += shared.T @ shared
+    scale = np.diag(covariance) ** -0.5
+    gain = np.linalg.solve(covariance * scale * scale[:, None], (own * scale).T).T * scale
+    residual = np.concatenate([other.linear.residual for other in others])
+    return Calibration(gain @ residual, np.eye(len(own)) - gain @ own.T)
+
+
+def _inverse_factor(covariance: Array) -> Array:
+    """The inverse of the Cholesky factor. Rows in volts, amps and vars are first brought to one scale."""
+    scale = np.diag(covariance) ** -0.5
+    return np.linalg.inv(np.linalg.cholesky(covariance * scale * scale[:, None] + 1e-12 * np.eye(len(scale)))) * scale

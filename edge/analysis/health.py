@@ -1,0 +1,70 @@
+"""Which channels can be believed, and steps that are the instruments' rather than the feeder's."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..model.bundle import Bundle
+from ..model.network import Array
+from .detect import per_unit_volts
+from .gains import FLOOR_AMPS
+from .windows import Windows
+
+DEAD_PU, WILD_PU = 0.2, 2.2
+LOADED_AMPS = 1.0  # A line that carries more in the model does not read zero.
+_CHANGED = 0.002
+
+
+class Health:
+    def __init__(self, bundle: Bundle) -> None:
+        channels, count = bundle.channels, bundle.channels.measured
+        self._pmu, self._is_current = channels.pmu[:count], channels.is_current[:count]
+        self._per_unit = per_unit_volts(bundle)
+        self._loaded = self._is_current & (np.abs(channels.nominal[:count]) > LOADED_AMPS)
+        # Concentrators fill in for a lost PMU with exact zeros.
+        self._least = np.where(self._loaded | ~self._is_current, 0.0, -1.0)
+
+    def blank(self, frame: Array) -> bool:
+        """Mark as missing what no live sensor gives, and say whether a voltage is left to turn the frame by."""
+        size = np.abs(frame)
+        good = (size < 1e9) & (size > self._least)
+        frame[~good] = np.nan
+        return bool(good @ self._per_unit)
+
+    def live(self, windows: Windows) -> Array:
+        before = np.nan_to_num(np.abs(windows.phasors[0]))
+        volts = before * self._per_unit
+        plausible = np.where(self._is_current, ~self._loaded | (before > 4 * FLOOR_AMPS), (volts > DEAD_PU) & (volts < WILD_PU))
+        return plausible & ~np.isnan(windows.phasors).any(axis=0) & ~windows.frozen
+
+    def dead_volts(self, phasors: Array) -> Array:
+        return ~self._is_current & (np.abs(phasors) * self._per_unit < DEAD_PU)
+
+    def changed(self, windows: Windows, live: Array) -> Array:
+        """Channels whose magnitude moved. A clock that jumps turns phasors, and moves none."""
+        before, during = np.abs(windows.phasors)
+        return live & (np.abs(during - before) > _CHANGED * before + 6 * np.sqrt(windows.variance[0] * 30))
+
+    def lost_sensors(self, windows: Windows, live: Array) -> bool:
+        """Whether channels fell to nothing while all the others stood still, as when a VT's fuse blows."""
+        before, during = np.abs(windows.phasors)
+        changed = self.changed(windows, live)
+        fallen = changed & (during < 0.05 * before)
+        return bool(fallen.any() and (live & ~fallen).any() and not (changed & ~fallen).any())
+
+    def one_witness(self, windows: Windows, live: Array) -> bool:
+        """Whether at most one PMU of several saw the step, or only voltages or only currents did at a lone PMU."""
+        changed = self.changed(windows, live)
+        groups = self._pmu if len(set(self._pmu[live])) > 1 else self._is_current
+        return len(set(groups[live])) > 1 >= len(set(groups[changed]))
+
+    def interrupted(self, windows: Windows, live: Array) -> bool:
+        """Whether a breaker opened: the head's current fell to nothing, or voltages did while no current rose."""
+        before, during = np.abs(windows.phasors)
+        amps = live & self._is_current
+        head = amps & (self._pmu == 0)
+        if not head.any() or (during[amps] > 1.05 * before[amps] + 1).any():
+            return False
+        if (during[live] * self._per_unit[live] > 1.3).any():  # The neutral has moved, as in an earth fault.
+            return False
+        return bool((live & self.dead_volts(during)).any() or (during[head] < 0.02 * before[head]).all())

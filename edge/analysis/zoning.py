@@ -1,0 +1,91 @@
+"""The zones for the channels that are alive, and what the windows say of each channel's errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.bundle import Bundle
+from ..model.channels import SOURCE, VOLTAGE
+from ..model.network import Array
+from ..model.zones import cut_zones, real_channels
+from .evidence import Observation
+from .gains import stated
+from .linearise import ZoneModel
+from .windows import Windows
+
+_KEPT = 4  # Sets of zones, one for each pattern of dead channels.
+_CALIBRATING_ROWS = 160  # Bounds an event's cost, however large the feeder.
+_SOURCE_IMPEDANCE, _SOURCE_DRIFT = 0.15, 1e-3
+
+
+@dataclass(frozen=True)
+class Zoning:
+    models: list[ZoneModel]  # Of the zones that have an equation.
+    neighbours: list[list[int]]  # For each, those that calibrate its sensors, nearest first.
+    head_metered: bool
+
+
+class Zonings:
+    def __init__(self, bundle: Bundle) -> None:
+        self._bundle = bundle
+        self._kept: dict[bytes, Zoning] = {}
+
+    def of(self, live: Array, with_source: bool = False) -> Zoning:
+        """`live` is a mask of a frame's channels. The source's impedance stands in for a current meter at the head."""
+        bundle, channels = self._bundle, self._bundle.channels
+        used = np.concatenate([live, np.full(len(channels.name) - len(live), with_source)])
+        key = used.tobytes()
+        if key not in self._kept:
+            whole = np.array_equal(used, real_channels(channels))
+            zones = bundle.zones if whole else cut_zones(bundle.network, channels, used)
+            models = []
+            for zone in (zone for zone in zones if len(zone.outputs)):
+                unknown = np.zeros(3, bool)
+                unknown[zone.root_phases] = ~used[zone.root_channels]
+                models.append(ZoneModel(zone, bundle.settings, unknown))
+            at_head = channels.is_current & (channels.pmu == 0)
+            if len(self._kept) >= _KEPT:
+                del self._kept[next(iter(self._kept))]
+            self._kept[key] = Zoning(models, _neighbours(models), bool(at_head.any() and used[at_head].all()))
+        return self._kept[key]
+
+    def observe(self, windows: Windows, live: Array, in_fault: bool) -> Observation:
+        channels, settings, count = self._bundle.channels, self._bundle.settings, len(live)
+        volts = live & (channels.kind[:count] == VOLTAGE)
+        turn = np.exp(1j * np.angle(np.vdot(channels.nominal[:count][volts], windows.phasors[0, volts])))
+        phasors, variance = np.tile(channels.nominal * turn, (2, 1)), np.zeros((2, len(channels.name)))
+        phasors[:, :count][:, live] = windows.phasors[:, live]
+        variance[:, :count][:, live] = windows.variance[:, live]
+        variance[1] += (in_fault * stated(channels, settings, "in_fault") * np.abs(phasors[1])) ** 2
+        gain = stated(channels, settings, "sensor")
+
+        # The source's voltage is unknown but the same in both windows, as far as its impedance is right.
+        source, head = channels.kind == SOURCE, (channels.kind == VOLTAGE) & (channels.pmu == 0)
+        drop = np.abs(phasors[1] - phasors[0])[volts.nonzero()[0] if not live[head[:count]].all() else head].max()
+        gain[source] = 0.5
+        variance[1, source] = (_SOURCE_IMPEDANCE * drop) ** 2 + (_SOURCE_DRIFT * np.abs(phasors[0, source])) ** 2
+
+        # The Cholesky factor of each channel's covariance between the windows, which share its gain error.
+        fixed = gain * phasors
+        errors = np.zeros((len(gain), 2, 2), complex)
+        errors[:, 0, 0] = first = np.sqrt(np.abs(fixed[0]) ** 2 + variance[0] + 1e-12)
+        errors[:, 0, 1] = fixed[1] * fixed[0].conj() / first
+        errors[:, 1, 1] = np.sqrt(variance[1] + np.abs(fixed[1]) ** 2 * (variance[0] + 1e-12) / first**2)
+        return Observation(phasors, errors, abs(windows.off_nominal_hz) / settings.frequency_hz)
+
+
+def _neighbours(models: list[ZoneModel]) -> list[list[int]]:
+    channels = [set(model.channels.tolist()) for model in models]
+    touching = [[k for k, other in enumerate(channels) if other & own] for own in channels]
+    found = []
+    for start in range(len(models)):
+        reached, rows = [start], 0
+        for zone in reached:  # The list grows as the walk goes on.
+            for other in touching[zone]:
+                if other not in reached and rows + 4 * models[other].outputs <= _CALIBRATING_ROWS:
+                    reached.append(other)
+                    rows += 4 * models[other].outputs
+        found.append(reached[1:])
+    return found
