@@ -8,26 +8,16 @@ from .sweep cimport (BELOW, DAMPING, DROP, FAR_AMPS, FAR_SHUNT, FOLLOW, NEAR_AMP
 
 
 cdef class Adjoint:
-    """Meters on a Sweep. Meter r is the sum of weight[t] state.flat[entry[t]] for t from start[r] to start[r + 1].
-
-    The caller may rewrite `weight`, and `entry` within range, between calls.
-    """
-
-    cdef Sweep sweep
-    cdef readonly Py_ssize_t meters
-    cdef const int[::1] start, entry
-    cdef const cplx[::1] weight
-    cdef cplx[:, :, ::1] seed
-    cdef cplx[:, ::1] by_volts, by_sink, work
-    cdef cplx[:, :, :, ::1] response  # [meters, buses, (inside the near end, inside the far end, series volts), 3]
+    """Meters on a Sweep. Meter r is the sum of weight[t] state.flat[entry[t]] for t from start[r] to start[r + 1]."""
 
     def __init__(self, Sweep sweep not None, start, entry, weight):
-        if len(start) < 1 or start[0] != 0 or (np.diff(start) < 0).any() or not start[len(start) - 1] == len(entry) == len(weight):
+        if (len(start) < 2 or start[0] != 0 or (np.diff(start) < 0).any()
+                or not start.max() == len(entry) == len(weight)):
             raise ValueError("the meters' terms do not match")
         if ((entry < 0) | (entry >= 9 * sweep.buses)).any():
             raise ValueError("a meter's entry is out of range")
         self.sweep, self.meters = sweep, len(start) - 1
-        self.start, self.entry, self.weight = start, entry, weight
+        self.start, self.entry, self.weight = start, entry.copy(), weight.copy()
         self.seed = np.zeros((3, sweep.buses, 3), complex)
         self.by_volts = np.zeros((sweep.buses, 3), complex)
         self.by_sink = np.zeros((sweep.buses, 3), complex)
@@ -40,26 +30,13 @@ cdef class Adjoint:
         root [3, meters]: to the root's volts. legs [legs, meters]: to a current through each leg.
         drawn [3, buses, 3, meters]: to a current drawn at each bus, or inside its segment's near or far end.
         """
-        cdef Py_ssize_t r, k, m = self.meters, n = self.sweep.buses
-        cdef int p
+        cdef Py_ssize_t m = self.meters, n = self.sweep.buses
         cdef Sweep s = self.sweep
         if (root.shape[0] != 3 or root.shape[1] != m or legs.shape[0] != s.legs or legs.shape[1] != m
                 or drawn.shape[0] != 3 or drawn.shape[1] != n or drawn.shape[2] != 3 or drawn.shape[3] != m):
             raise ValueError("the outputs do not match the meters")
         with nogil:
-            for r in range(m):
-                self._transposed_sweep(s, r)
-                for p in range(3):
-                    root[p, r] = self.by_volts[0, p]
-                for k in range(n):
-                    for p in range(3):
-                        drawn[0, k, p, r] = self.by_sink[k, p]
-                        drawn[1, k, p, r] = self.response[r, k, 0, p]
-                        drawn[2, k, p, r] = self.response[r, k, 1, p]
-                for k in range(s.legs):
-                    legs[k, r] = self.by_sink[s.leg_bus[k], s.leg_ends[k, 0]]
-                    if s.leg_ends[k, 1] >= 0:
-                        legs[k, r] = legs[k, r] - self.by_sink[s.leg_bus[k], s.leg_ends[k, 1]]
+            self._respond(&root[0, 0], &drawn[0, 0, 0, 0], &legs[0, 0] if s.legs else NULL)
 
     def read(self, const cplx[:, :, ::1] state, int branch, double x, const cplx[::1] amps, cplx[::1] values,
              cplx[:, ::1] slopes):
@@ -67,18 +44,39 @@ cdef class Adjoint:
 
         slopes [buses + taps, meters] takes their change per relative change of each segment's length, then per tap.
         """
-        cdef Py_ssize_t r, t, m = self.meters, n = self.sweep.buses
+        cdef Py_ssize_t m = self.meters, n = self.sweep.buses
         cdef Sweep s = self.sweep
         if (state.shape[0] != 3 or state.shape[1] != n or state.shape[2] != 3 or amps.shape[0] != 3
                 or values.shape[0] != m or slopes.shape[0] != n + s.taps or slopes.shape[1] != m):
             raise ValueError("the arrays do not match the meters")
         with nogil:
-            for r in range(m):
-                values[r] = 0
-                for t in range(self.start[r], self.start[r + 1]):
-                    values[r] = values[r] + self.weight[t] * (&state[0, 0, 0])[self.entry[t]]
-            if m:
-                self._slopes(s, &state[0, 0, 0], branch, x, &amps[0], &slopes[0, 0])
+            self._values(&state[0, 0, 0], &values[0])
+            self._slopes(s, &state[0, 0, 0], branch, x, &amps[0], &slopes[0, 0])
+
+    cdef void _respond(self, cplx* root, cplx* drawn, cplx* legs) noexcept nogil:
+        cdef Py_ssize_t r, k, m = self.meters, n = self.sweep.buses
+        cdef int p, bus
+        for r in range(m):
+            self._transposed_sweep(self.sweep, r)
+            for p in range(3):
+                root[p * m + r] = self.by_volts[0, p]
+            for k in range(n):
+                for p in range(3):
+                    drawn[(3 * k + p) * m + r] = self.by_sink[k, p]
+                    drawn[(3 * (n + k) + p) * m + r] = self.response[r, k, 0, p]
+                    drawn[(3 * (2 * n + k) + p) * m + r] = self.response[r, k, 1, p]
+            for k in range(self.sweep.legs):
+                bus = self.sweep.leg_bus[k]
+                legs[k * m + r] = self.by_sink[bus, self.sweep.leg_ends[k, 0]]
+                if self.sweep.leg_ends[k, 1] >= 0:
+                    legs[k * m + r] -= self.by_sink[bus, self.sweep.leg_ends[k, 1]]
+
+    cdef void _values(self, const cplx* state, cplx* values) noexcept nogil:
+        cdef Py_ssize_t r, t
+        for r in range(self.meters):
+            values[r] = 0
+            for t in range(self.start[r], self.start[r + 1]):
+                values[r] += self.weight[t] * state[self.entry[t]]
 
     cdef void _transposed_sweep(self, Sweep s, Py_ssize_t r) noexcept nogil:
         cdef Py_ssize_t k, t, n = s.buses

@@ -1,4 +1,4 @@
-# Arithmetic on row-major complex 3 x 3 matrices and 3-vectors. No output may overlap an input.
+# Arithmetic on row-major complex 3 x 3 matrices and 3-vectors. No output may overlap an input; a sign is 1 or -1.
 
 ctypedef double complex cplx
 
@@ -23,21 +23,23 @@ cdef inline cplx dot(const cplx* a, const cplx* b) noexcept nogil:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-cdef inline void add_mv(double sign, const cplx* m, const cplx* v, cplx* out) noexcept nogil:
+cdef inline void add_mv(int sign, const cplx* m, const cplx* v, cplx* out) noexcept nogil:
     """out += sign m v"""
     cdef int r
     for r in range(3):
-        out[r] = out[r] + sign * dot(m + 3 * r, v)
+        out[r] = out[r] + dot(m + 3 * r, v) if sign > 0 else out[r] - dot(m + 3 * r, v)
 
 
-cdef inline void add_mtv(double sign, const cplx* m, const cplx* v, cplx* out) noexcept nogil:
+cdef inline void add_mtv(int sign, const cplx* m, const cplx* v, cplx* out) noexcept nogil:
     """out += sign transpose(m) v"""
     cdef int c
+    cdef cplx total
     for c in range(3):
-        out[c] = out[c] + sign * (m[c] * v[0] + m[3 + c] * v[1] + m[6 + c] * v[2])
+        total = m[c] * v[0] + m[3 + c] * v[1] + m[6 + c] * v[2]
+        out[c] = out[c] + total if sign > 0 else out[c] - total
 
 
-cdef inline void add_mm(double sign, const cplx* a, const cplx* b, cplx* out) noexcept nogil:
+cdef inline void add_mm(int sign, const cplx* a, const cplx* b, cplx* out) noexcept nogil:
     """out += sign a b"""
     cdef int r
     for r in range(3):

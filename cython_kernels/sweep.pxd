@@ -20,6 +20,9 @@ cdef class Sweep:
     cdef cplx[::1] leg_siemens, leg_excess
 
     cdef bint _factor(self, const double* scale, const double* steps, const cplx* siemens) noexcept nogil
+    cdef int _solve(self, const cplx* root, const cplx* drawn, int branch, double x, const cplx* amps, cplx* state,
+                    cplx* leg_state, double tolerance, int most) noexcept nogil
+    cdef void _relieve(self, int branch, double x, const cplx* amps, cplx* volts) noexcept nogil
     cdef void _sweep(self, const cplx* root, const cplx* drawn, int branch, double x, const cplx* amps,
                      cplx* volts) noexcept nogil
     cdef double _settle_legs(self, const cplx* volts, cplx* leg_state) noexcept nogil

@@ -77,21 +77,14 @@ cdef class Sweep:
         Writes state [3, buses, 3] (volts, near amps, far amps; the root's far amps are all that it takes) and
         leg_state [2, legs] (volts, amps). Returns the number of sweeps, or 0 if `most` did not settle the loads.
         """
-        cdef int sweep, used = 0
+        cdef int used
         cdef cplx* legs = &leg_state[0, 0] if leg_state.shape[0] and leg_state.shape[1] else NULL
         if (root.shape[0] != 3 or amps.shape[0] != 3 or drawn.shape[0] != self.buses or drawn.shape[1] != 3
                 or state.shape[0] != 3 or state.shape[1] != self.buses or state.shape[2] != 3
                 or leg_state.shape[0] != 2 or leg_state.shape[1] != self.legs or not 0 <= branch < self.buses):
             raise ValueError("the arrays to solve do not match the network")
         with nogil:
-            if self.legs:
-                fill(&self.leg_excess[0], self.legs, 0)
-            for sweep in range(1, most + 1):
-                self._sweep(&root[0], &drawn[0, 0], branch, x, &amps[0], &state[VOLTS, 0, 0])
-                if self._settle_legs(&state[VOLTS, 0, 0], legs) <= tolerance * tolerance:
-                    used = sweep
-                    break
-            self._currents(branch, x, &amps[0], &state[0, 0, 0])
+            used = self._solve(&root[0], &drawn[0, 0], branch, x, &amps[0], &state[0, 0, 0], legs, tolerance, most)
         return used
 
     def thevenin(self, cplx[:, :, :, ::1] out):
@@ -106,26 +99,42 @@ cdef class Sweep:
 
     def relieve(self, int branch, double x, const cplx[::1] amps, cplx[:, ::1] volts):
         """Add to volts [buses, 3] what they would rise by if the fault stopped and each leg kept its admittance."""
-        cdef Py_ssize_t k
-        cdef cplx rise[3]
-        cdef cplx* sink = &self.sink[0, 0]
         if (amps.shape[0] != 3 or volts.shape[0] != self.buses or volts.shape[1] != 3
                 or not 0 <= branch < self.buses):
             raise ValueError("the arrays do not match the network")
         with nogil:
-            fill(sink, 3 * self.buses, 0)
-            add_fault(self.parent[branch], branch, x, &amps[0], sink)
-            for k in range(self.buses - 1, 0, -1):
-                add_mv(1, &self.factors[k, PASS, 0, 0], sink + 3 * k, sink + 3 * self.parent[k])
-            # Going down, each bus's rise takes the place of its current.
-            fill(sink, 3, 0)
-            for k in range(1, self.buses):
-                fill(rise, 3, 0)
-                add_mv(1, &self.factors[k, FOLLOW, 0, 0], sink + 3 * self.parent[k], rise)
-                add_mv(1, &self.factors[k, DROP, 0, 0], sink + 3 * k, rise)
-                copy(rise, 3, sink + 3 * k)
-            for k in range(3 * self.buses):
-                (&volts[0, 0])[k] += sink[k]
+            self._relieve(branch, x, &amps[0], &volts[0, 0])
+
+    cdef int _solve(self, const cplx* root, const cplx* drawn, int branch, double x, const cplx* amps, cplx* state,
+                    cplx* leg_state, double tolerance, int most) noexcept nogil:
+        cdef int sweep, used = 0
+        if self.legs:
+            fill(&self.leg_excess[0], self.legs, 0)
+        for sweep in range(1, max(most, 1) + 1):
+            self._sweep(root, drawn, branch, x, amps, state)
+            if self._settle_legs(state, leg_state) <= tolerance * tolerance:
+                used = sweep
+                break
+        self._currents(branch, x, amps, state)
+        return used
+
+    cdef void _relieve(self, int branch, double x, const cplx* amps, cplx* volts) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef cplx rise[3]
+        cdef cplx* sink = &self.sink[0, 0]
+        fill(sink, 3 * self.buses, 0)
+        add_fault(self.parent[branch], branch, x, amps, sink)
+        for k in range(self.buses - 1, 0, -1):
+            add_mv(1, &self.factors[k, PASS, 0, 0], sink + 3 * k, sink + 3 * self.parent[k])
+        # Going down, each bus's rise takes the place of its current.
+        fill(sink, 3, 0)
+        for k in range(1, self.buses):
+            fill(rise, 3, 0)
+            add_mv(1, &self.factors[k, FOLLOW, 0, 0], sink + 3 * self.parent[k], rise)
+            add_mv(1, &self.factors[k, DROP, 0, 0], sink + 3 * k, rise)
+            copy(rise, 3, sink + 3 * k)
+        for k in range(3 * self.buses):
+            volts[k] += sink[k]
 
     cdef bint _factor(self, const double* scale, const double* steps, const cplx* siemens) noexcept nogil:
         cdef Py_ssize_t k, j

@@ -12,13 +12,6 @@ cdef class Wls:
     Each gain is [states, rows] and each model [rows, states], row-major.
     """
 
-    cdef const int[:, ::1] sizes
-    cdef const int[::1] channels
-    cdef const double[::1] weights
-    cdef const cplx[::1] gains, models
-    cdef cplx[::1] gathered
-    cdef readonly Py_ssize_t width, states
-
     def __init__(self, sizes, channels, weights, gains, models):
         if sizes.ndim != 2 or sizes.shape[1] != 2 or (sizes < 0).any() or (channels < 0).any():
             raise ValueError("a size or channel of the estimators is out of range")

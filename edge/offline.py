@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from .analysis.pipeline import Locator
 from .errors import BadRecording, BadSite, Problem, listed
@@ -15,6 +16,9 @@ from .model import sitefile
 from .model.bundle import Bundle
 from .model.report import Report
 from .phasors.recording import Recording
+
+if TYPE_CHECKING:
+    from .workstation.compile import Compiled
 
 
 @contextmanager
@@ -46,10 +50,17 @@ def open_site(path: Path) -> Bundle:
     data = read_site_file(path)
     if data.startswith(bundles.MAGIC):
         return bundles.load_bundle(data, str(path))
+    return compile_file(path, data).bundle
+
+
+def compile_file(path: Path, data: bytes | None = None) -> Compiled:
+    data = read_site_file(path) if data is None else data
+    if data.startswith(bundles.MAGIC):
+        raise BadSite(Problem(str(path), None, "is a bundle, and this command needs the site file"))
     with needing_opendss(path):
         from .workstation.compile import compile_site
 
-        return compile_site(data, path).bundle
+        return compile_site(data, path)
 
 
 class FileLocator:
@@ -57,7 +68,7 @@ class FileLocator:
 
     def __init__(self, bundle: Bundle) -> None:
         self._locator = Locator(bundle)
-        self._names = bundle.channels.name[: bundle.channels.measured]
+        self._names = bundle.channels.frame_names
         self._volts = abs(bundle.channels.nominal[0])
 
     def reports(self, file: str, notes: list[str]) -> Iterator[Report]:

@@ -6,6 +6,7 @@ import enum
 
 import numpy as np
 
+from cython_kernels.watch import Watch
 from cython_kernels.wls import Wls
 
 from ..model.bundle import Bundle
@@ -40,48 +41,34 @@ class Detector:
         self._scale = np.sqrt(gains.weights)
         self._states, self._residuals = np.zeros(self._wls.states, complex), np.zeros(len(gains.channels), complex)
         self._costs = np.zeros(len(gains.sizes))
-        self._expected = gains.freedom.astype(float)
-        self._ratio = chi2_limit(2 * self._expected, _SIGMAS) / (2 * self._expected)
         self._per_unit = per_unit_volts(bundle)
         self._pull = self._per_unit**2
-        self.mean = np.zeros(count, complex)
-        self.known = np.zeros(count, bool)
-        self._level = self._expected.copy()
+        self.mean = np.full(count, np.nan, complex)  # NaN for a channel that has not been seen.
+        self._level, expected = np.zeros(len(gains.sizes)), gains.freedom.astype(float)
+        ratio = chi2_limit(2 * expected, _SIGMAS) / (2 * expected)
+        self._watch = Watch(self._wls, self._pull, expected, ratio, _NOISIEST, self.mean, self._level)
         self._frames, self._time, self._ready = 0, 0.0, False
 
     def restart(self) -> None:
         self._frames, self._ready = 0, False
-        self.mean[:], self.known[:] = 0, False
-        self._level[:] = self._expected
+        self.mean[:] = np.nan
 
     def see(self, time: float, frame: Array) -> Verdict:
         """Take a frame, in which NaN marks a missing channel. After a STEP, call `restart`."""
-        present = frame == frame
-        change = self.change(np.where(present, frame, 0), self.mean)
-        if not (present.all() and self.known.all()):
-            self.mean += np.where(present & ~self.known, change, 0)
-            change *= present & self.known
-            self.known |= present
-        self._wls.estimate(change, self._states, self._residuals, self._costs)
-        level = np.maximum(self._level, self._expected) if self._ready else _NOISIEST * self._expected
-        if (self._costs > self._ratio * level).any():
+        forget = min((time - self._time) / MEMORY_S, 0.5)
+        rates = max(1 / (self._frames + 1), forget), max(1 / max(self._frames, 1), forget)
+        if self._watch.see(frame, self._ready, *rates):
             if self._ready:
                 return Verdict.STEP
             self.restart()
             self.see(time, frame)
             return Verdict.RESTARTED
-
-        self._frames += 1
-        if self._frames > 1:
-            forget = min((time - self._time) / MEMORY_S, 0.5)
-            self.mean += max(1 / self._frames, forget) * change
-            self._level += max(1 / (self._frames - 1), forget) * (self._costs - self._level)
-            np.minimum(self._level, _NOISIEST * self._expected, out=self._level)
-        self._time = time
+        self._frames, self._time = self._frames + 1, time
         if self._ready:
             return Verdict.QUIET
-        volts = np.abs(self.mean) * self._per_unit
-        self._ready = self._frames >= WARM_FRAMES and bool(((volts > _ENERGISED_PU[0]) & (volts < _ENERGISED_PU[1])).any())
+        if self._frames >= WARM_FRAMES:
+            volts = np.abs(self.mean) * self._per_unit
+            self._ready = bool(((volts > _ENERGISED_PU[0]) & (volts < _ENERGISED_PU[1])).any())
         return Verdict.READY if self._ready else Verdict.WARMING
 
     def change(self, phasors: Array, reference: Array) -> Array:

@@ -9,22 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from cython_kernels.omp import orthonormalise, pursue
+from cython_kernels.whiten import invert_factor
 
 from ..model.network import Array
-from .linearise import Linear, Point, ZoneModel
+from .linearise import Observation, Point, ZoneModel
+from .solver import Singular
 from .stats import chi2_limit
 
 _FARTHEST = 6.0  # Standard deviations to which a fit may move the operating point.
+_SMALL = 64
 _PARTS = np.array([[1], [1j]])
-
-
-@dataclass(frozen=True)
-class Observation:
-    """Both windows of every channel, with their errors under one supposition about the event."""
-
-    phasors: Array  # [2, channels]
-    errors: Array  # [channels, 2 causes, 2 windows], each cause a complex variable of unit variance in each part
-    off_nominal: float
 
 
 @dataclass(frozen=True)
@@ -48,23 +42,24 @@ class Evidence:
     ) -> None:
         self.model, self.seen, self.point, self.calibration = model, seen, point, calibration
         self.theta = np.zeros(model.parameters) if theta is None else theta
-        self.linear: Linear = model.linearise(seen.phasors, seen.off_nominal, self.theta, point)
-        self.shared = model.channel_columns(self.linear, seen.errors)
-        self.private_covariance = self.linear.private.T @ self.linear.private + np.diag(self.linear.floor)
-        residual, shared = self.linear.residual, self.shared
+        self.linear = linear = model.linearise(seen, self.theta, point)
+        self.private_covariance = linear.private.T @ linear.private
+        self.private_covariance.ravel()[:: len(linear.floor) + 1] += linear.floor
+        residual, shared = linear.residual, linear.shared
         if calibration:
             residual = residual - calibration.mean @ shared
         covariance = self.private_covariance + shared.T @ (calibration.covariance @ shared if calibration else shared)
-        self.whitener = _inverse_factor(covariance)
+        self.whitener = whitener(covariance)
         self.rows = 2 * model.outputs
         whitened = self.whitener @ residual
         self.before, self.step = whitened[: self.rows], whitened[self.rows :]
         self.before_fit = float(self.before @ self.before)
         self.step_fit = float(self.step[: self.rows] @ self.step[: self.rows])
 
-    def refitted(self, calibration: Calibration | None = None) -> Evidence:
-        """Linearised again at the load level, taps and impedances that the window before the step suggests."""
-        return Evidence(self.model, self.seen, self.estimate(np.zeros(0)), None, calibration)
+    def refitted(self) -> Evidence:
+        """At the load level, taps and impedances that the window before the step suggests, where that matters."""
+        theta = self.estimate(np.zeros(0))
+        return Evidence(self.model, self.seen, theta) if self.model.is_nonlinear or abs(theta[0]) > 1.5 else self
 
     def estimate(self, step: Array) -> Array:
         """The most probable operating point, given what is left of the step's first rows once the event is taken out."""
@@ -102,8 +97,9 @@ class Evidence:
     @property
     def tap_score(self) -> float:
         """How much of the step a move of the zone's regulators would explain."""
-        by_tap = self.linear.by_tap
-        return float(self.pursue(self.whiten(by_tap[None])[:, ::2])[0]) if len(by_tap) else 0.0
+        during = slice(self.rows, 2 * self.rows)
+        block = self.linear.private[self.model.taps, during] @ self.whitener[during, during].T
+        return float(self.pursue(block[None])[0])
 
     @property
     def healthy(self) -> bool:
@@ -118,18 +114,26 @@ def calibrate(model: ZoneModel, others: Sequence[Evidence]) -> Calibration | Non
     edges = np.cumsum([0, *(2 * other.rows for other in others)])
     shared, covariance = np.zeros((len(channels), 4, edges[-1])), np.zeros((edges[-1], edges[-1]))
     for other, low, high in zip(others, edges, edges[1:], strict=False):
-        shared[np.searchsorted(channels, other.model.channels), :, low:high] = other.shared.reshape(-1, 4, high - low)
+        shared[np.searchsorted(channels, other.model.channels), :, low:high] = other.linear.shared.reshape(-1, 4, high - low)
         covariance[low:high, low:high] = other.private_covariance
     own = shared[np.searchsorted(channels, model.channels)].reshape(-1, edges[-1])
     shared = shared.reshape(-1, edges[-1])
     covariance += shared.T @ shared
-    scale = np.diag(covariance) ** -0.5
-    gain = np.linalg.solve(covariance * scale * scale[:, None], (own * scale).T).T * scale
+    white = whitener(covariance)
+    gain = own @ white.T
     residual = np.concatenate([other.linear.residual for other in others])
-    return Calibration(gain @ residual, np.eye(len(own)) - gain @ own.T)
+    return Calibration(gain @ (white @ residual), np.eye(len(own)) - gain @ gain.T)
 
 
-def _inverse_factor(covariance: Array) -> Array:
-    """The inverse of the Cholesky factor. Rows in volts, amps and vars are first brought to one scale."""
-    scale = np.diag(covariance) ** -0.5
-    return np.linalg.inv(np.linalg.cholesky(covariance * scale * scale[:, None] + 1e-12 * np.eye(len(scale)))) * scale
+def whitener(covariance: Array) -> Array:
+    """The inverse of the Cholesky factor. A large one is taken by halves, which leaves the work to matrix products."""
+    out, half = np.zeros(covariance.shape), len(covariance) // 2
+    if len(covariance) <= _SMALL:
+        if not invert_factor(np.ascontiguousarray(covariance), out):
+            raise Singular
+        return out
+    out[:half, :half] = first = whitener(covariance[:half, :half])
+    across, rest = covariance[half:, :half] @ first.T, covariance[half:, half:]
+    out[half:, half:] = second = whitener(rest + np.diag(1e-12 * np.diag(rest)) - across @ across.T)
+    out[half:, :half] = -second @ across @ first
+    return out

@@ -13,8 +13,9 @@ from ..model.bundle import Bundle
 from ..model.channels import VOLTAGE
 from ..model.network import Array
 from ..model.report import Kind, Report
-from .evidence import Evidence, Observation, calibrate
+from .evidence import Evidence, calibrate
 from .health import Health
+from .linearise import Observation
 from .phasing import fault_ohms, name_type
 from .region import likely_region, whole_zones
 from .search import POINTS, Scan, choose_type, scan_zone, settle

@@ -50,6 +50,7 @@ class Locator:
         """Forget all frames."""
         self.watched = False  # Whether any steady stretch has been seen.
         self.missed_start = False  # Whether the feeder stepped before the first one.
+        self.doubted: set[str] = set()
         self._count = 0
         self._episode: _Episode | None = None
         self._restart(0)
@@ -100,7 +101,8 @@ class Locator:
         elif verdict is Verdict.READY:
             self.watched = True
             if self._episode and self._episode.standing:
-                self._episode.standing = self._persists(self._episode, self._detector.mean, self._detector.known)
+                mean = self._detector.mean
+                self._episode.standing = self._persists(self._episode, np.where(mean == mean, mean, 0), mean == mean)
         elif verdict is Verdict.STEP:
             episode = self._episode
             if episode and episode.report.kind == "fault" and episode.standing and time < episode.report.time + AFTERMATH_S:

@@ -61,8 +61,8 @@ class Scan:
         line, x, amps = self.point
         far = network.lines.branch[line]
         ends, shares = [network.buses.parent[far], far], np.array([1 - x, x])
-        ohms = np.tensordot([(1 - x) ** 2, x * (1 - x), x**2], linear.ohms[far], 1)
-        during = shares @ linear.open_volts[ends] - ohms @ amps
+        ohms = linear.ohms[far].transpose(1, 2, 0) @ np.array([(1 - x) ** 2, x * (1 - x), x**2])
+        during = shares @ linear.volts[2, ends] - ohms @ amps
         return np.array([shares @ linear.volts[0, ends], during]) * network.lines.phases[line]
 
     @property
@@ -92,12 +92,12 @@ def scan_zone(
     ends = np.ascontiguousarray(evidence.whiten(basis @ responses)[..., :rows])
     # A line's two ends span every point on it, so their score bounds its fit, and block OMP gives the short list.
     bounds = evidence.step_fit - evidence.pursue(ends.reshape(len(lines), -1, rows))
-    volts = linear.open_volts[np.stack([network.buses.parent[far], far], axis=1)] @ basis.T
+    volts = linear.volts[2, np.stack([network.buses.parent[far], far], axis=1)] @ basis.T
     samples = np.zeros((len(lines), points, 9))
     weight = evidence.whitener[-1, -1] if resistive else 0.0
     ohms, order = basis @ linear.ohms[far] @ basis.T, indices(np.argsort(bounds))
     scan(ends, evidence.step[:rows], weight, volts, ohms, bounds, order, _SHORT_LIST * temper, temper, samples)
-    samples[..., COST : FIT + 1] = np.nan_to_num(samples[..., COST : FIT + 1], nan=np.inf, posinf=np.inf)
+    samples[np.isnan(samples[..., COST]), COST : FIT + 1] = np.inf
     line, point = divmod(int(np.argmin(samples[..., COST if kind else FIT])), points)
     return Scan(evidence, kind or "ABCG", resistive, lines, samples, ends, (line, point))
 

@@ -10,9 +10,8 @@ from ..model.bundle import Bundle
 from ..model.channels import SOURCE, VOLTAGE
 from ..model.network import Array
 from ..model.zones import cut_zones, real_channels
-from .evidence import Observation
 from .gains import stated
-from .linearise import ZoneModel
+from .linearise import Observation, ZoneModel
 from .windows import Windows
 
 _KEPT = 4  # Sets of zones, one for each pattern of dead channels.
@@ -40,11 +39,11 @@ class Zonings:
         if key not in self._kept:
             whole = np.array_equal(used, real_channels(channels))
             zones = bundle.zones if whole else cut_zones(bundle.network, channels, used)
-            models = []
-            for zone in (zone for zone in zones if len(zone.outputs)):
-                unknown = np.zeros(3, bool)
-                unknown[zone.root_phases] = ~used[zone.root_channels]
-                models.append(ZoneModel(zone, bundle.settings, unknown))
+            models = [
+                ZoneModel(zone, bundle.settings, zone.root_phases[~used[zone.root_channels]])
+                for zone in zones
+                if len(zone.outputs)
+            ]
             at_head = channels.is_current & (channels.pmu == 0)
             if len(self._kept) >= _KEPT:
                 del self._kept[next(iter(self._kept))]

@@ -67,5 +67,9 @@ class Channels:
         return int((self.kind != SOURCE).sum())
 
     @property
+    def frame_names(self) -> tuple[str, ...]:
+        return self.name[: self.measured]
+
+    @property
     def is_current(self) -> Array:
         return (self.kind == LINE_CURRENT) | (self.kind == INJECTED_CURRENT)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,10 +26,10 @@ class Table:
     """Columns of equal length."""
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(next(iter(vars(self).values())))
 
     def take(self, rows: Array, **changed: Any) -> Self:
-        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        columns = vars(self)
         taken = {k: tuple(v[i] for i in rows) if isinstance(v, tuple) else v[rows] for k, v in columns.items()}
         return replace(self, **(taken | changed))
 

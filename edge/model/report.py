@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 Kind = Literal["fault", "load", "capacitor", "upstream"]
+FAULT_TYPES = ("AG", "BG", "CG", "AB", "AC", "BC", "ABG", "ACG", "BCG", "ABC", "ABCG")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,91 @@
+"""What a site's PMUs can and cannot see, and the memory that the analysis needs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.bundle import Bundle, dump_bundle
+from ..model.channels import VOLTAGE
+from ..model.network import Array
+from ..model.zones import Zone
+from .pipeline import RING_FRAMES
+from .search import POINTS
+
+
+@dataclass(frozen=True)
+class BlindSpot:
+    """Lines with no voltage measured beyond them. An event on any of them looks like one at `bus`, but for reactance."""
+
+    bus: str
+    lines: tuple[str, ...]
+    length_m: float
+    forks: bool  # Lines of one phase run side by side, so a fault's reactance fits more than one.
+
+
+@dataclass(frozen=True)
+class ZoneSummary:
+    root: str
+    pmus: tuple[str, ...]
+    lines: tuple[str, ...]
+    length_m: float
+    watched: bool  # It has an equation, so an event in it can be told from one upstream.
+    blind_spots: tuple[BlindSpot, ...]
+
+
+def summarise_zones(bundle: Bundle) -> list[ZoneSummary]:
+    """The zones that hold any line."""
+    found = []
+    for zone in bundle.zones:
+        lines = zone.network.lines
+        own = np.flatnonzero(lines.positions[:, 0] != lines.positions[:, 1])
+        if len(own):
+            found.append(
+                ZoneSummary(
+                    root=zone.network.buses.name[0],
+                    pmus=tuple(bundle.channels.pmus[k] for k in np.unique(bundle.channels.pmu[zone.channels])),
+                    lines=tuple(lines.name[k] for k in own),
+                    length_m=float(lines.length_m.sum()),
+                    watched=bool(len(zone.outputs)) or not bundle.channels.is_current.any(),
+                    blind_spots=_blind_spots(bundle, zone, own),
+                )
+            )
+    return found
+
+
+def _blind_spots(bundle: Bundle, zone: Zone, own: Array) -> tuple[BlindSpot, ...]:
+    buses, lines, count = zone.network.buses, zone.network.lines, len(zone.network.buses)
+    on_path = np.arange(count) == 0
+    for meter in np.flatnonzero(bundle.channels.kind[zone.outputs] == VOLTAGE):
+        on_path[zone.meters.terms(int(meter), count)[0].bus] = True
+    # For each phase, how many separate runs of line end below each bus.
+    tips, carried = np.zeros((count, 3), int), np.zeros((count, 3), int)
+    np.add.at(carried, lines.branch[own], lines.phases[own] * (lines.length_m[own, None] > 1))
+    for k in range(count - 1, 0, -1):
+        on_path[buses.parent[k]] |= on_path[k]
+        tips[buses.parent[k]] += 0 if on_path[k] else np.maximum(tips[k], carried[k])
+    anchor = np.arange(count)
+    for k in np.flatnonzero(~on_path):
+        anchor[k] = anchor[buses.parent[k]]
+    groups = defaultdict(list)
+    for line in own[~on_path[lines.branch[own]] & (lines.length_m[own] > 1)]:
+        groups[anchor[lines.branch[line]]].append(line)
+    return tuple(
+        BlindSpot(buses.name[bus], tuple(lines.name[k] for k in group), float(lines.length_m[group].sum()), bool(tips[bus].max() > 1))
+        for bus, group in groups.items()
+    )
+
+
+def memory_bytes(bundle: Bundle) -> int:
+    """An upper estimate for the bundle, the frames held and one event's work, without Python and NumPy themselves."""
+    work = []
+    for zone in bundle.zones:
+        rows, buses = 4 * len(zone.outputs) + 2, len(zone.network.buses)
+        columns = 6 * len(zone.network.legs) + buses + 4 * len(zone.channels)
+        samples = len(zone.network.lines) * (POINTS * 9 + 36 * rows // 2)
+        work.append(8 * (rows * columns + 2 * rows * rows + buses * (11 * rows + 300) + samples))
+    frames = 16 * RING_FRAMES * bundle.channels.measured
+    # Each zone is screened twice, and the suspect is linearised several times more. Windows copy the frames.
+    return 2 * len(dump_bundle(bundle)) + 5 * frames + 3 * sum(work) + 3 * max(work) + (1 << 20)

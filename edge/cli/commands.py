@@ -1,0 +1,90 @@
+"""What each command does. Each returns whether all its input was good."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+
+from ..errors import BadRecording, BadRequest, Problem
+from ..files import write_whole
+from ..model.bundle import MAGIC, dump_bundle
+from ..offline import FileLocator, compile_file, needing_opendss, open_site
+from ..phasors.recording import format_recording
+from ..views.text import clock, describe_report, describe_site, describe_truth
+from .console import complain, progress, say, say_json
+
+
+def run_locate(arguments: Namespace) -> bool:
+    bundle = open_site(arguments.site)
+    for warning in bundle.warnings:
+        complain(f"{arguments.site}: warning: {warning}")
+    locator, good = FileLocator(bundle), True
+    for file in progress(arguments.recordings):
+        notes: list[str] = []
+        events = 0
+        try:
+            for report in locator.reports(file, notes):
+                events += 1
+                if arguments.json:
+                    say_json(report.as_dict())
+                else:
+                    say([f"{file}, {clock(report.time)}", *(f"  {line}" for line in describe_report(report))])
+        except BadRecording as error:
+            complain(error)
+            good = False
+            continue
+        if not events and not arguments.json:
+            say([f"{file}: no event."])
+        for note in notes:
+            complain(Problem(file, None, f"warning: {note}"))
+    return good
+
+
+def run_check(arguments: Namespace) -> bool:
+    bundle = open_site(arguments.site)
+    say([f"{arguments.site} has no mistakes.", *describe_site(bundle)])
+    return True
+
+
+def run_compile(arguments: Namespace) -> bool:
+    _keep_other_files(arguments.out, MAGIC, "a bundle")
+    bundle = compile_file(arguments.site).bundle
+    data = dump_bundle(bundle)
+    write_whole(arguments.out, data)
+    say([f"Wrote {arguments.out}, {len(data) / 1024:.0f} KiB.", *(f"Warning: {warning}" for warning in bundle.warnings)])
+    return True
+
+
+def run_simulate(arguments: Namespace) -> bool:
+    _keep_other_files(arguments.out, b"time,", "a recording")
+    site = compile_file(arguments.site)
+    from ..workstation.simulate import Scenario, simulate
+
+    given = {field.name: getattr(arguments, field.name) for field in fields(Scenario)}
+    result = simulate(site, Scenario(**{name: value for name, value in given.items() if value is not None}))
+    write_whole(arguments.out, format_recording(site.bundle.channels.frame_names, result.times, result.frames))
+    if arguments.json:
+        say_json({"recording": str(arguments.out), **result.truth})
+    else:
+        say([f"Wrote {arguments.out}. {describe_truth(result.truth)}"])
+    return True
+
+
+def run_demo(arguments: Namespace) -> bool:
+    with needing_opendss(Path("demo")):
+        from .demo import demo
+
+    demo(arguments.out, arguments.json)
+    return True
+
+
+def _keep_other_files(path: Path, start: bytes, what: str) -> None:
+    """A slip of --out must not cost the user a site file or a model."""
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                if file.read(len(start)) not in (start, b""):
+                    raise BadRequest(Problem(str(path), None, f"exists and is not {what}, so it is not replaced"))
+    except OSError as error:
+        raise BadRequest(Problem(str(path), None, f"cannot be written: {error.strerror}")) from None

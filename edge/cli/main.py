@@ -1,0 +1,104 @@
+"""The `pmu-edge` command: its arguments and exit status."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ..errors import PmuEdgeError
+from ..model.report import FAULT_TYPES
+from ..model.site import MOST_FRAMES_PER_SECOND
+from ..version import VERSION
+from .console import complain
+
+BAD_INPUT = 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    # The matrices are so small that further threads only spin. This must come before NumPy is imported.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from . import commands
+
+    try:
+        return 0 if getattr(commands, f"run_{arguments.command}")(arguments) else BAD_INPUT
+    except PmuEdgeError as error:
+        complain(error)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:  # Files report their own errors, so this is standard output or the temporary folder.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return 141
+        complain(f"pmu-edge: cannot write {error.filename or 'the output'}: {error.strerror}")
+        return 1
+
+
+def _between(least: float, most: float, kind: Callable[[str], float] = float) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not least <= value <= most:
+            raise argparse.ArgumentTypeError(f"expected a number from {least:g} to {most:g}, not '{text}'")
+        return value
+
+    return convert
+
+
+def _event(text: str) -> str:
+    return text.upper() if text.upper() in FAULT_TYPES else text.lower()
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Locates faults on a distribution feeder from a few micro-PMUs. Start with 'pmu-edge demo'."
+    parser = argparse.ArgumentParser(prog="pmu-edge", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"pmu-edge {VERSION}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, does: str, site: str | None = "a site file") -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=does, description=does.capitalize() + ".", allow_abbrev=False)
+        if site:
+            added.add_argument("site", metavar="SITE", type=Path, help=site)
+        return added
+
+    either, as_json = "a site file, or a bundle from 'compile'", "print one JSON object a line, and nothing else"
+    add = command("demo", "simulate events on the example feeder, and locate them", None).add_argument
+    add("--out", type=Path, metavar="DIR", help="keep the example's site, model and recordings in this folder")
+    add("--json", action="store_true", help=as_json)
+
+    add = command("locate", "find and locate the events in recordings", either).add_argument
+    add("recordings", metavar="RECORDING", nargs="+", help="CSV files of phasors")
+    add("--method", choices=["default"], default="default", help="the locator to use")
+    add("--json", action="store_true", help=as_json)
+
+    command("check", "list every mistake in a site file, or else its zones and blind spots", either)
+
+    add = command("compile", "write a site's bundle, which 'locate' reads without OpenDSS or SciPy").add_argument
+    add("--out", type=Path, metavar="FILE", required=True, help="the bundle to write")
+
+    add = command("simulate", "write the recording of a simulated event, and print the truth").add_argument
+    add("--out", type=Path, metavar="FILE", required=True, help="the CSV file to write")
+    events = [*FAULT_TYPES, "load", "capacitor", "upstream", "none"]
+    add("--event", type=_event, choices=events, metavar="EVENT", help=f"one of {' '.join(events)} (default AG)")
+    add("--line", help="where it happens (default: drawn by length)")
+    add("--position", type=_between(0, 1), help="from 0 at the line's Bus1 to 1 at its Bus2 (default: drawn)")
+    add("--ohms", type=_between(0.001, 1e5), help="a fault's resistance (default 10)")
+    add("--kva", type=_between(1, 1e5), help="the size of a load or capacitor (default 300)")
+    add("--sag-pu", type=_between(0.05, 1.3), help="the source's voltage in an upstream event (default 0.8)")
+    add("--cycles", type=_between(0.1, 1e5), help="how long a fault or sag lasts (default 8)")
+    add("--trip", action="store_true", default=None, help="the feeder is dead afterwards")
+    add("--load-level", type=_between(0.05, 2), help="of all loads, as a share of the model's (default 0.8)")
+    add("--off-nominal-hz", type=_between(-2, 2), help="the frequency's offset (default 0.02)")
+    add("--frames-per-second", type=_between(10, MOST_FRAMES_PER_SECOND), help="default: one frame a cycle")
+    add("--seconds", type=_between(0.5, 60), help="the recording's length; the event is in its middle (default 1.2)")
+    add("--exact", action="store_true", default=None, help="perfect sensors, and the feeder just as it is modelled")
+    add("--seed", type=_between(0, 2**32, int), help="for all that is drawn (default 0)")
+    add("--json", action="store_true", help=as_json)
+    return parser
