@@ -27,4 +27,4 @@ uncertainty:
   impedance: 3
 
 filter_cycles: 2   # The width of the PMUs' filter: 2 for class P, about 5 for class M.
-min_event_amps: 2  # Smaller steps are not reported.
+min_event_amps: 1  # Smaller steps are not reported.

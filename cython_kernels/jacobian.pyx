@@ -20,8 +20,8 @@ cdef struct Priors:
 cdef class Jacobian:
     """Of the m + 1 meters, the last has six terms, which are rewritten to read the event's power.
 
-    A row of results has 2 m + 1 entries: the m outputs before the event, the same during it, and the event's reactive
-    power as a real part. theta is: the level of all loads, that of all generators, each element, each segment and tap,
+    A row of results has 2 m + 1 entries: the m outputs before the event, the same during it, and the event's power
+    as reactive + j active. theta is: the level of all loads, that of all generators, each element, each segment and tap,
     then both parts in both windows of each root phase in `unknown`. Further columns follow, which stay linear.
 
     channels [m + inputs] indexes the outputs, then the inputs. An input k is the root's voltage on phase -1 - entry[k],
@@ -44,7 +44,7 @@ cdef class Jacobian:
                  segments, is_line):
         sweep, m = adjoint.sweep, adjoint.meters - 1
         n, count = sweep.buses, sweep.legs
-        if (m < 1 or adjoint.start[m + 1] - adjoint.start[m] != 6 or not len(channels) - m == len(entry) == len(sign)
+        if (m < 1 or np.diff(adjoint.start)[m] != 6 or not len(channels) - m == len(entry) == len(sign)
                 or legs.shape != (count, 6) or not len(element) == len(siemens) == count
                 or len(segments) != n + sweep.taps or len(is_line) != n):
             raise ValueError("the arrays of a Jacobian do not match in shape")

@@ -7,7 +7,7 @@ _Array = NDArray[Any]
 def scan(
     ends: _Array,
     residual: _Array,
-    weight: float,
+    weights: _Array | None,
     volts: _Array,
     ohms: _Array,
     bounds: _Array,

@@ -1,8 +1,9 @@
 """The likelihood of an event along a line, with its unknown current integrated out.
 
 The data are whitened. A current i, of one to three complex components, drawn at x moves them by
-((1 - x) near + x far) i. A fault is also resistive (Sodin et al. 2023, section III-D): the last row then
-measures its reactive power, Im(v^H i) with v = open volts - Thevenin impedance i.
+((1 - x) near + x far) i. A fault is also resistive (Sodin et al. 2023, section III-D): two more rows then
+hold its power v^H i, with v = open volts - Thevenin impedance i. The first says that its imaginary part is zero, and
+the second that its real part is positive.
 """
 
 from libc.math cimport INFINITY, erfc, log, sqrt
@@ -24,19 +25,22 @@ cdef struct Line:
     int size
     double gram[3][6][6]  # Coefficients of (1-x)^2, x (1-x) and x^2.
     double along[2][6]
-    double last[2][6]
-    double energy, last_residual, weight
+    bint resistive
+    double last[2][2][6]  # Power row, end, part.
+    double last_residual[2]
+    double weights[2][2]
+    double energy
     const cplx* volts
     const cplx* ohms
 
 
-def scan(const double[:, :, :, ::1] ends, const double[::1] residual, double weight, const cplx[:, :, ::1] volts,
-         const cplx[:, :, :, ::1] ohms, const double[::1] bounds, const int[::1] order, double margin, double temper,
-         double[:, :, ::1] out):
+def scan(const double[:, :, :, ::1] ends, const double[::1] residual, const double[:, :] weights,
+         const cplx[:, :, ::1] volts, const cplx[:, :, :, ::1] ohms, const double[::1] bounds, const int[::1] order,
+         double margin, double temper, double[:, :, ::1] out):
     """Sample each line where its posterior lies, into out [lines, points, 9]: x, cost, fit, then the current's parts.
 
     ends [lines, 2, 2 k, rows]: the response to the real and imaginary part of each of k components, at each end.
-    residual [rows]. weight: what whitening multiplies reactive power by in the last row; 0 if there is no such row.
+    residual [rows]. weights [2, 2]: the whitener's corner for the two power rows; None if there are none.
     volts [lines, 2, k]: open-circuit volts at each end. ohms [lines, 3, k, k]: as from Sweep.thevenin.
     Lines are taken in `order`, and one is skipped, at infinite cost, when its lower bound on the fit is more than
     `margin` above the best fit so far. The fit is divided by `temper` in the cost.
@@ -45,7 +49,10 @@ def scan(const double[:, :, :, ::1] ends, const double[::1] residual, double wei
     cdef Py_ssize_t j, k, p
     cdef double best = INFINITY
     cdef Line line
-    if (ends.shape[1] != 2 or size not in (2, 4, 6) or rows < 1 or residual.shape[0] != rows or points < 1
+    line.resistive = weights is not None
+    if line.resistive and (weights.shape[0] != 2 or weights.shape[1] != 2):
+        raise ValueError("the weights are not 2 by 2")
+    if (ends.shape[1] != 2 or size not in (2, 4, 6) or rows < 2 or residual.shape[0] != rows or points < 1
             or volts.shape[0] != lines or volts.shape[1] != 2 or volts.shape[2] != size // 2
             or ohms.shape[0] != lines or ohms.shape[1] != 3 or ohms.shape[2] != size // 2 or ohms.shape[3] != size // 2
             or bounds.shape[0] != lines or order.shape[0] != lines or out.shape[0] != lines or out.shape[2] != POINT):
@@ -54,9 +61,10 @@ def scan(const double[:, :, :, ::1] ends, const double[::1] residual, double wei
         if not 0 <= order[j] < lines:
             raise ValueError("the order names no line")
     with nogil:
-        line.size, line.weight = <int>size, weight
-        line.energy = real_dot(&residual[0], &residual[0], rows - (weight != 0))
-        line.last_residual = residual[rows - 1]
+        line.size = <int>size
+        line.energy = real_dot(&residual[0], &residual[0], rows - 2 * line.resistive)
+        for j in range(4 * line.resistive):
+            line.weights[j // 2][j % 2], line.last_residual[j // 2] = weights[j // 2, j % 2], residual[rows - 2 + j // 2]
         for j in range(lines):
             k = order[j]
             if bounds[k] > best + margin:
@@ -70,12 +78,13 @@ def scan(const double[:, :, :, ::1] ends, const double[::1] residual, double wei
 
 cdef void prepare(Line* line, const double* near, const double* far, const double* residual,
                   Py_ssize_t rows) noexcept nogil:
-    cdef Py_ssize_t linear = rows - (line.weight != 0)
+    cdef Py_ssize_t linear = rows - 2 * line.resistive
     cdef int a, b
     for a in range(line.size):
         line.along[0][a] = real_dot(near + a * rows, residual, linear)
         line.along[1][a] = real_dot(far + a * rows, residual, linear)
-        line.last[0][a], line.last[1][a] = near[a * rows + rows - 1], far[a * rows + rows - 1]
+        for b in range(2):
+            line.last[b][0][a], line.last[b][1][a] = near[(a + 1) * rows - 2 + b], far[(a + 1) * rows - 2 + b]
         for b in range(a + 1):
             line.gram[0][a][b] = real_dot(near + a * rows, near + b * rows, linear)
             line.gram[1][a][b] = (real_dot(near + a * rows, far + b * rows, linear)
@@ -116,7 +125,7 @@ cdef void evaluate(const Line* line, double x, double temper, double* out) noexc
     cdef double slope[6]
     cdef double shift[6]
     cdef double* amps = out + AMPS
-    cdef double y = 1 - x, total, volume = 1, fit = line.energy, spread = 0, miss = 0, pull = 0, watts = 0, size = 1e-6
+    cdef double y = 1 - x, total, volume = 1, fit = line.energy, spread = 0, miss = 0, pull = 0, size = 1e-6
     for a in range(n):
         for b in range(a + 1):
             total = y * y * line.gram[0][a][b] + x * y * line.gram[1][a][b] + x * x * line.gram[2][a][b]
@@ -132,10 +141,10 @@ cdef void evaluate(const Line* line, double x, double temper, double* out) noexc
     for a in range(6):
         amps[a] = free[a] if a < n else 0
 
-    if line.weight != 0:
+    if line.resistive:
         # Gauss-Newton on the one nonlinear row: each pass moves the current from its free estimate.
         for _ in range(3):
-            miss = last_row(line, x, amps, slope, &watts)
+            miss = power_row(line, 0, x, amps, slope)
             for a in range(n):
                 miss += slope[a] * (amps[a] - free[a])
             forward(lower, n, slope)
@@ -146,24 +155,25 @@ cdef void evaluate(const Line* line, double x, double temper, double* out) noexc
             backward(lower, n, shift)
             for a in range(n):
                 amps[a] = free[a] + shift[a]
-        miss = last_row(line, x, amps, slope, &watts)
+        miss = power_row(line, 0, x, amps, slope)
         fit += pull * pull * spread + miss * miss
         volume *= sqrt(1 + spread)
-        # A fault gives no power: count the chance that the true active power is positive.
-        total = watts * line.weight / sqrt((1 + spread) * temper)
+        # The chance that the active power is positive, from its expected value in standard deviations.
+        total = -power_row(line, 1, x, amps, slope)
+        forward(lower, n, slope)
+        total /= sqrt((1 + real_dot(slope, slope, n)) * temper)
         if total < 5:
             fit -= 2 * temper * (log(erfc(-total / sqrt(2)) / 2) if total > -20 else -total * total / 2 - 3.9)
     size += real_dot(amps, amps, n)
     # The prior on the current has no scale: an event of 10 A is as likely as one of 1000 A.
     out[X], out[FIT] = x, max(fit, 0)
-    out[COST] = out[FIT] / temper + 2 * log(volume) + (n - (line.weight != 0)) * log(size)
+    out[COST] = out[FIT] / temper + 2 * log(volume) + (n - line.resistive) * log(size)
 
 
-cdef inline double last_row(const Line* line, double x, const double* amps, double* slope,
-                            double* watts) noexcept nogil:
-    """The residual of the reactive-power row at a current, and its model's slope there."""
+cdef inline double power_row(const Line* line, int row, double x, const double* amps, double* slope) noexcept nogil:
+    """The residual of a power row at a current, and its model's slope there."""
     cdef int a, b, k = line.size // 2
-    cdef double y = 1 - x, miss = line.last_residual
+    cdef double y = 1 - x, miss = line.last_residual[row], reactive = line.weights[row][0], active = line.weights[row][1]
     cdef const cplx* i = <const cplx*>amps
     cdef cplx volts[3]
     cdef cplx back[3]
@@ -178,13 +188,12 @@ cdef inline double last_row(const Line* line, double x, const double* amps, doub
             back[b] += z * i[a].conjugate()
     for a in range(k):
         power += volts[a].conjugate() * i[a]
-        z = volts[a].conjugate() + back[a]
-        slope[2 * a], slope[2 * a + 1] = line.weight * z.imag, line.weight * z.real
+        z = reactive * (volts[a].conjugate() + back[a]) + 1j * active * (volts[a].conjugate() - back[a])
+        slope[2 * a], slope[2 * a + 1] = z.imag, z.real
     for a in range(line.size):
-        slope[a] += y * line.last[0][a] + x * line.last[1][a]
-        miss -= (y * line.last[0][a] + x * line.last[1][a]) * amps[a]
-    watts[0] = power.real
-    return miss - line.weight * power.imag
+        slope[a] += y * line.last[row][0][a] + x * line.last[row][1][a]
+        miss -= (y * line.last[row][0][a] + x * line.last[row][1][a]) * amps[a]
+    return miss - reactive * power.imag - active * power.real
 
 
 cdef inline void forward(double[6][6] lower, int n, double* v) noexcept nogil:

@@ -12,11 +12,13 @@ from cython_kernels.omp import orthonormalise, pursue
 from cython_kernels.whiten import invert_factor
 
 from ..model.network import Array
-from .linearise import Observation, Point, ZoneModel
+from .linearise import TAP, Observation, Point, ZoneModel
 from .solver import Singular
 from .stats import chi2_limit
 
 _FARTHEST = 6.0  # Standard deviations to which a fit may move the operating point.
+_TAP_MOVE = 0.00625
+_TIE = 4.0
 _SMALL = 64
 _PARTS = np.array([[1], [1j]])
 
@@ -90,16 +92,18 @@ class Evidence:
             return 0.0, None
         blocks = self.whiten(self.linear.by_amps[2, lines.branch] * lines.phases[:, :, None])[..., : self.rows]
         scores = self.pursue(blocks)
-        line = int(np.argmax(scores))
+        # Of those that tie, the nearest the head: a start that moves the voltages too far blurs all that follows.
+        line = int(np.argmin(np.where(scores > scores.max() - _TIE, lines.start_m + lines.length_m, np.inf)))
         amps = np.linalg.solve(blocks[line] @ blocks[line].T + 1e-10 * np.eye(6), blocks[line] @ self.step[: self.rows])
-        return float(scores[line]), Point(line, 1.0, amps.view(complex))
+        return float(scores.max()), Point(line, 1.0, amps.view(complex))
 
     @property
     def tap_score(self) -> float:
-        """How much of the step a move of the zone's regulators would explain."""
+        """How much of the step the zone's regulators would explain by moving a step or two."""
         during = slice(self.rows, 2 * self.rows)
-        block = self.linear.private[self.model.taps, during] @ self.whitener[during, during].T
-        return float(self.pursue(block[None])[0])
+        moves = self.linear.private[self.model.taps, during] @ self.whitener[during, during].T * (_TAP_MOVE / TAP)
+        along = moves @ self.step[: self.rows]
+        return float(along @ np.linalg.solve(moves @ moves.T + np.eye(len(moves)), along))
 
     @property
     def healthy(self) -> bool:

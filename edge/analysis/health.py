@@ -43,20 +43,28 @@ class Health:
     def changed(self, windows: Windows, live: Array) -> Array:
         """Channels whose magnitude moved. A clock that jumps turns phasors, and moves none."""
         before, during = np.abs(windows.phasors)
-        return live & (np.abs(during - before) > _CHANGED * before + 6 * np.sqrt(windows.variance[0] * 30))
+        return live & (np.abs(during - before) > _CHANGED * before + 5 * np.sqrt(windows.variance.sum(axis=0)))
 
-    def lost_sensors(self, windows: Windows, live: Array) -> bool:
-        """Whether channels fell to nothing while all the others stood still, as when a VT's fuse blows."""
+    def idle(self, windows: Windows) -> Array:
+        """Channels of unloaded lines, which rightly read nothing."""
+        return self._is_current & ~self._loaded & (windows.phasors == 0).all(axis=0)
+
+    def lost_sensors(self, windows: Windows, live: Array) -> Array:
+        """Channels that fell to nothing while all the others stood still, as when a VT's fuse blows."""
         before, during = np.abs(windows.phasors)
         changed = self.changed(windows, live)
         fallen = changed & (during < 0.05 * before)
-        return bool(fallen.any() and (live & ~fallen).any() and not (changed & ~fallen).any())
+        head = live & self._is_current & (self._pmu == 0)
+        tripped = head.any() and fallen[head].all()
+        alone = len(set(self._pmu[fallen])) == 1 and (live & ~fallen & ~self._is_current).any()
+        return fallen & (alone and not tripped and not (changed & ~fallen).any())
 
     def one_witness(self, windows: Windows, live: Array) -> bool:
-        """Whether at most one PMU of several saw the step, or only voltages or only currents did at a lone PMU."""
-        changed = self.changed(windows, live)
-        groups = self._pmu if len(set(self._pmu[live])) > 1 else self._is_current
-        return len(set(groups[live])) > 1 >= len(set(groups[changed]))
+        """Whether at most one PMU of several saw the step, or a lone PMU's currents did not."""
+        changed, amps = self.changed(windows, live), live & self._is_current
+        if len(set(self._pmu[live])) > 1:
+            return len(set(self._pmu[changed])) <= 1
+        return bool(amps.any() and not changed[amps].any())
 
     def interrupted(self, windows: Windows, live: Array) -> bool:
         """Whether a breaker opened: the head's current fell to nothing, or voltages did while no current rose."""

@@ -54,7 +54,7 @@ class Observation:
 class Linear(NamedTuple):
     """residual = theta private + causes shared + the event's effect, where theta and the causes have unit variance.
 
-    Rows are real: the outputs before, the outputs during, and, if there is a point, the event's reactive power.
+    Rows are real: the outputs before, the outputs during, and, if there is a point, its reactive and active power.
     """
 
     residual: Array  # [rows]
@@ -110,5 +110,5 @@ class ZoneModel:
         arguments = (seen.phasors, seen.errors, seen.off_nominal, theta, branch, x, amps)
         if not self._jacobian.fill(*arguments, out, by_amps, volts, ohms):
             raise Singular
-        real = out.view(float)[:, : 4 * m + bool(point)]
+        real = out.view(float)[:, : 4 * m + 2 * bool(point)]
         return Linear(real[-2], real[:columns], real[columns:-2], real[-1], by_amps, volts, ohms)

@@ -49,6 +49,12 @@ def plausible_types(amps: Array, information: Array) -> list[str]:
     return [names[k] for k in np.argsort(costs)[:4] if costs[k] < costs.min() + _TIE]
 
 
+def has_phantom(name: str, amps: Array) -> bool:
+    """Whether a type gives one of its phases too small a share of the current to be part of the event."""
+    sizes = np.abs(amps[BASES[name].any(axis=0)])
+    return bool(sizes.min() < 3 * _SHARE * sizes.max())
+
+
 def type_cost(name: str) -> float:
     return _COMPONENT_COST * len(BASES[name])
 

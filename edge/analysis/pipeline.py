@@ -12,7 +12,7 @@ from ..model.report import Report
 from ..model.site import MOST_FRAMES_PER_SECOND
 from .detect import Detector, Verdict
 from .health import Health
-from .locate import Step
+from .step import Step
 from .windows import Averager
 from .zoning import Zonings
 
@@ -44,7 +44,7 @@ class Locator:
         self._collect_s = (bundle.settings.filter_cycles + DURING_CYCLES) / bundle.settings.frequency_hz
         self._times = np.zeros(RING_FRAMES)
         self._frames = np.zeros((RING_FRAMES, bundle.channels.measured), complex)
-        self.reset()
+        self.reset()  # Channels whose step was taken for a sensor's failure.
 
     def reset(self) -> None:
         """Forget all frames."""
@@ -129,7 +129,9 @@ class Locator:
         undone = bool(episode and episode.standing and not self._persists(episode, during, known))
         if episode and undone and episode.report.kind == "fault":
             return None
-        report = Step(self._bundle, self._zonings, self._health, windows, origin).report()
+        step = Step(self._bundle, self._zonings, self._health, windows, origin)
+        report = step.report()
+        self.doubted.update(step.doubted)
         if report is None or (episode and report.kind != "fault" and self._follows(episode, report, undone)):
             return None
         if report.kind in ("fault", "upstream"):

@@ -36,7 +36,7 @@ def likely_region(scans: Sequence[Scan], temper: float) -> tuple[Candidate, ...]
     for found in scans:
         evidence = found.evidence
         # Each zone's cost is made relative to its being healthy, so that zones can be compared.
-        offset = -evidence.step_fit / temper - 2 * math.log(evidence.whitener[-1, -1] if found.resistive else 1)
+        offset = -evidence.step_fit / temper - 2 * math.log(evidence.whitener[-2, -2] if found.resistive else 1)
         costs = found.samples[..., COST] + offset
         for k in np.flatnonzero(costs.min(axis=1) < costs.min() + 50).tolist():
             x = found.samples[k, :, X]

@@ -10,6 +10,7 @@ from ..model.network import Array
 
 # A decaying offset distorts the first frames by up to this share of the step.
 _OFFSET = 0.15
+_BLEND = 0.6  # The same for a frame that holds an edge, and with it the offset at its largest.
 _OFFSET_SECONDS = 0.03
 _STEADY = 0.03
 
@@ -21,28 +22,36 @@ class Plateau:
     doubt: float  # Share of the step by which they may be off: 0 if they are clear of both edges.
     brief: bool  # It was over before the filter had settled.
 
+    @property
+    def is_plateau(self) -> bool:
+        """The frames show the event's own state, and not a blend of it with another."""
+        return self.doubt < _BLEND
+
 
 def find_plateau(times: Array, changes: Array, sizes: Array, noise: float, trigger: int, reach: float) -> Plateau:
     """Find the first steady state after a step.
 
     `changes` [frames, channels] are departures from the earlier state, scaled to be comparable, with `noise` as their
-    usual length. `sizes` say how far each frame is from any healthy state. A frame sees `reach` seconds to each side.
+    usual length. `sizes` [2, frames] are how far each frame's currents have risen, which a trip does not mask,
+    and how far it is from a healthy feeder. A frame sees `reach` seconds to each side.
     """
     last = len(times) - 1
     settled = min(int(np.searchsorted(times, times[trigger] + 2 * reach - 1e-4)), last)
-    peak = trigger + int(np.argmax(sizes[trigger : settled + 1]))
-    if sizes[peak] > 2 * sizes[settled] + 3 * np.sqrt(changes.shape[1]):
-        return _unsettled(times, sizes, trigger, peak, reach, brief=True)
+    margin = 3 * np.sqrt(changes.shape[1])
+    for size in sizes:
+        peak = trigger + int(np.argmax(size[trigger : settled + 1]))
+        if size[peak] > 2 * size[settled] + 3 * size[:trigger].max() + margin:
+            return _unsettled(times, size, peak, reach, brief=True)
 
     level = changes[settled]
-    size = np.linalg.norm(level)
+    height = np.linalg.norm(level)
     progress = _along(changes[: settled + 1], level)
-    slack = 2 * noise / (size * np.sqrt(changes.shape[1]) + 1e-12)
+    slack = 2 * noise / (height * np.sqrt(changes.shape[1]) + 1e-12)
     latest_onset = _edge_times(times[: settled + 1], progress - 0.1 - slack, reach)[progress > 0.1 + slack]
     onset = _crossing(times[: settled + 1], progress, reach)
     begins = min(latest_onset.min(initial=np.inf), times[trigger] + reach) + reach
 
-    allowed = size * (_STEADY + _OFFSET * np.exp(-max(times[settled] - onset - reach, 0) / _OFFSET_SECONDS)) + 3 * noise
+    allowed = height * (_STEADY + _OFFSET * np.exp(-max(times[settled] - onset - reach, 0) / _OFFSET_SECONDS)) + 3 * noise
     apart = np.linalg.norm(changes - level, axis=1) > allowed
     leaves = settled + int(np.argmax(apart[settled:])) if apart[settled:].any() else None
     earliest_end = times[last] + 0.8 * reach
@@ -60,12 +69,13 @@ def find_plateau(times: Array, changes: Array, sizes: Array, noise: float, trigg
     if steady.sum() > 1 and np.ptp(times[steady]) >= reach - 1e-4:
         return Plateau(onset, np.flatnonzero(steady), _STEADY, brief=False)
     # At a low frame rate one frame may be all there is of a fault, and nothing shows that it is clean.
-    return _unsettled(times, sizes, trigger, peak, reach, brief=bool(sizes[last] < sizes[peak] / 2))
+    size = sizes[0] if sizes[0, trigger : settled + 1].max() > margin else sizes[1]
+    peak = trigger + int(np.argmax(size[trigger : settled + 1]))
+    return _unsettled(times, size, peak, reach, brief=bool(size[last] < size[peak] / 2))
 
 
-def _unsettled(times: Array, sizes: Array, trigger: int, peak: int, reach: float, brief: bool) -> Plateau:
-    onset = _crossing(times[: peak + 1], sizes[: peak + 1] / (sizes[peak] or 1), reach)
-    return Plateau(max(onset, times[trigger] - reach), np.array([peak]), _OFFSET, brief)
+def _unsettled(times: Array, size: Array, peak: int, reach: float, brief: bool) -> Plateau:
+    return Plateau(_crossing(times[: peak + 1], size[: peak + 1] / (size[peak] or 1), reach), np.array([peak]), _BLEND, brief)
 
 
 def _along(changes: Array, step: Array) -> Array:

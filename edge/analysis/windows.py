@@ -12,6 +12,7 @@ from .detect import Detector, per_unit_volts
 from .gains import noise_floor, stated
 from .timing import Plateau, find_plateau
 
+_SURGE = 1.1  # No edge of a fall in current takes it this far above its earlier size.
 _DECAY_SECONDS = np.geomspace(0.001, 0.15, 40)[:, None]  # X/R from 0.4 to 55.
 
 
@@ -55,9 +56,10 @@ class Averager:
 
         first = max(before - 2, 0)
         changes = _fill_gaps(values[first:] - early, present[first:] & (count > 0))
-        sizes = np.array([np.linalg.norm(self._detector.unexplained(change)) for change in changes])
-        # The turn that a slightly wrong frequency leaves must not look like unsteadiness, so scale by size too.
+        # Scaled by size as well as noise, so that the steadiest channels do not outvote the rest.
         scale = np.sqrt(2 * noise + (1e-3 * np.abs(early)) ** 2)
+        surge = np.maximum(np.abs(early + changes) - _SURGE * np.abs(early), 0) * self._is_current / scale
+        sizes = np.array([np.linalg.norm(surge, axis=1), [np.linalg.norm(self._detector.unexplained(c)) for c in changes]])
         usual_length = float(np.sqrt((2 * noise / scale**2).sum()))
         found = find_plateau(times[first:], changes / scale, sizes, usual_length, trigger - first, self._reach)
         plateau = Plateau(found.onset, found.frames + first, found.doubt, found.brief)
@@ -72,7 +74,6 @@ class Averager:
             late[amps], late_variance[amps] = self._without_offset(
                 ages, self._aligned(chosen)[:, amps], has[:, amps], late_noise[amps], np.abs(late - early)[amps], speed
             )
-        late_variance += (plateau.doubt * np.abs(late - early)) ** 2 * np.where(self._is_current, 1, 0.25)
         return Windows(
             phasors=np.where([count > 0, late_count > 0], [early, late], np.nan),
             variance=np.array([noise / np.maximum(count, 1), late_variance]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,14 @@ _CALIBRATING_ROWS = 160  # Bounds an event's cost, however large the feeder.
 _SOURCE_IMPEDANCE, _SOURCE_DRIFT = 0.15, 1e-3
 
 
+class Errors(enum.Flag):
+    """Which errors the second window is supposed to have, beyond those of the first."""
+
+    CALM = 0
+    FAULT = enum.auto()  # The site's `in_fault`.
+    UNSETTLED = enum.auto()  # Those of frames that straddle an edge.
+
+
 @dataclass(frozen=True)
 class Zoning:
     models: list[ZoneModel]  # Of the zones that have an equation.
@@ -30,6 +39,8 @@ class Zonings:
     def __init__(self, bundle: Bundle) -> None:
         self._bundle = bundle
         self._kept: dict[bytes, Zoning] = {}
+        legs = bundle.network.legs
+        self.load_va = float(legs.rated_amps @ legs.law[:, 0])
 
     def of(self, live: Array, with_source: bool = False) -> Zoning:
         """`live` is a mask of a frame's channels. The source's impedance stands in for a current meter at the head."""
@@ -50,19 +61,24 @@ class Zonings:
             self._kept[key] = Zoning(models, _neighbours(models), bool(at_head.any() and used[at_head].all()))
         return self._kept[key]
 
-    def observe(self, windows: Windows, live: Array, in_fault: bool) -> Observation:
+    def observe(self, windows: Windows, live: Array, supposed: Errors) -> Observation:
         channels, settings, count = self._bundle.channels, self._bundle.settings, len(live)
         volts = live & (channels.kind[:count] == VOLTAGE)
         turn = np.exp(1j * np.angle(np.vdot(channels.nominal[:count][volts], windows.phasors[0, volts])))
         phasors, variance = np.tile(channels.nominal * turn, (2, 1)), np.zeros((2, len(channels.name)))
         phasors[:, :count][:, live] = windows.phasors[:, live]
         variance[:, :count][:, live] = windows.variance[:, live]
-        variance[1] += (in_fault * stated(channels, settings, "in_fault") * np.abs(phasors[1])) ** 2
+        if Errors.FAULT in supposed:
+            variance[1] += (stated(channels, settings, "in_fault") * np.abs(phasors[1])) ** 2
+        if Errors.UNSETTLED in supposed:
+            # The offset in such frames is a real current, so currents still add up. It is the drops that are off.
+            doubt = windows.plateau.doubt * np.where(channels.is_current, 0.1, 1)
+            variance[1] += (doubt * np.abs(phasors[1] - phasors[0])) ** 2
         gain = stated(channels, settings, "sensor")
 
         # The source's voltage is unknown but the same in both windows, as far as its impedance is right.
-        source, head = channels.kind == SOURCE, (channels.kind == VOLTAGE) & (channels.pmu == 0)
-        drop = np.abs(phasors[1] - phasors[0])[volts.nonzero()[0] if not live[head[:count]].all() else head].max()
+        source, at_head = channels.kind == SOURCE, volts & (channels.pmu[:count] == 0)
+        drop = np.abs(windows.phasors[1] - windows.phasors[0])[at_head if at_head.any() else volts].max()
         gain[source] = 0.5
         variance[1, source] = (_SOURCE_IMPEDANCE * drop) ** 2 + (_SOURCE_DRIFT * np.abs(phasors[0, source])) ** 2
 

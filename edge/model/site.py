@@ -28,7 +28,7 @@ class Settings:
     load: float = 30.0
     impedance: float = 3.0
     filter_cycles: float = 2.0
-    min_event_amps: float = 2.0
+    min_event_amps: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,159 @@
+"""Decides what a step was, and in which zone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..model.network import Array, Lines
+from ..model.report import Kind
+from .evidence import Evidence, calibrate
+from .search import POINTS, Scan, choose_type, scan_zone, settle
+from .windows import Windows
+from .zoning import Errors, Zoning, Zonings
+
+# A zone's score is the fall in chi-squared that an unknown current, of six real parts, brings.
+HINT, SIGNIFICANT, CERTAIN = 20.0, 40.0, 200.0  # Chance makes one zone in two million significant.
+
+SAG_PU = 0.03
+LARGE_PU = 0.15  # No ordinary load or capacitor moves its own voltage, or the neutral, further.
+_OVERLOAD_PU, _OVERLOAD_RADIANS = 0.4, 0.8
+_LEAST_LIMIT_VA = 1.5e6
+_NOT_RESISTIVE = 10.0
+_REACTIVE_RADIANS = 0.12  # A power factor of 0.993.
+FITS = 2.0  # Widening up to this is chance.
+
+
+@dataclass
+class Finding:
+    kind: Kind
+    scans: list[Scan] = field(default_factory=list)  # The best zone's first. Empty if the event was not located.
+    temper: float = 1.0  # By how much the variances were widened.
+    unexplained: list[Lines] = field(default_factory=list)  # Other zones that draw current too.
+
+
+class Diagnosis:
+    """`sag` is the largest change of the head's voltages about their neutral, and `shift` the neutral's, in pu."""
+
+    def __init__(self, zonings: Zonings, windows: Windows, live: Array, sag: float, shift: float) -> None:
+        self._largest_va = max(zonings.load_va, _LEAST_LIMIT_VA)  # No switching is larger than all the feeder's load.
+        self._zonings, self._windows, self._live = zonings, windows, live
+        self._sagged, self._shifted = sag > SAG_PU, shift > LARGE_PU
+        self._zoning: Zoning = zonings.of(live)
+        self._screened: dict[Errors, list[Evidence]] = {}
+
+    def finding(self) -> Finding | None:
+        """None if the step is noise or a tap change."""
+        metered, blind = self._zoning.head_metered, not self._zoning.models
+        otherwise = Finding("upstream") if self._sagged else None
+        top, ranking = self._top(Errors.FAULT), Errors.FAULT
+        if self._sagged:
+            # Loads and inverters answer a sag in ways that no model has, so a weak score is no proof.
+            if not blind and top < (CERTAIN if metered else HINT):
+                return otherwise
+        elif top < SIGNIFICANT and self._shifted:
+            return self._displaced_neutral()
+        elif top < SIGNIFICANT and not blind:
+            # The sensor errors that a heavy fault brings would hide a small event, which does not bring them.
+            if self._top(Errors.CALM) < SIGNIFICANT:
+                return None
+            ranking = Errors.FAULT if top > HINT else Errors.CALM
+        if not metered:
+            self._trust_source()
+        if self._top(ranking) < HINT:
+            return otherwise
+
+        if self._top(ranking | Errors.UNSETTLED) > SIGNIFICANT:  # Blended frames upset the drops in healthy zones too.
+            ranking |= Errors.UNSETTLED
+        zones = self._screen(ranking)
+        suspect = int(np.argmax([_score(zone) for zone in zones]))
+        if zones[suspect].tap_score > _score(zones[suspect]) - _NOT_RESISTIVE:
+            return otherwise
+        found = self._classify(suspect)
+        if found is None or (self._sagged and found.kind == "load" and found.scans[0].va.real < 0):
+            return otherwise  # A sag shakes load off.
+        if (blind or (self._sagged and top < CERTAIN)) and (found.kind != "fault" or found.temper > FITS):
+            return otherwise
+        if Errors.FAULT not in ranking and found.kind != "fault" and found.temper > FITS:
+            return None
+        self._weigh_other_zones(found, suspect)
+        return found
+
+    def _trust_source(self) -> None:
+        self._zoning, self._screened = self._zonings.of(self._live, with_source=True), {}
+
+    def _screen(self, errors: Errors) -> list[Evidence]:
+        if not self._windows.plateau.doubt:
+            errors = errors & ~Errors.UNSETTLED
+        if errors not in self._screened:
+            seen = self._zonings.observe(self._windows, self._live, errors)
+            self._screened[errors] = [Evidence(model, seen).refitted() for model in self._zoning.models]
+        return self._screened[errors]
+
+    def _top(self, errors: Errors) -> float:
+        return max(map(_score, self._screen(errors)), default=0.0)
+
+    def _focus(self, k: int, errors: Errors) -> Evidence:
+        """A zone linearised at its likeliest point, with its sensors calibrated by the healthy zones around it."""
+        zones = self._screen(errors | Errors.UNSETTLED)
+        zone = zones[k]
+        calibration = calibrate(zone.model, [zones[other] for other in self._zoning.neighbours[k] if zones[other].healthy])
+        return Evidence(zone.model, zone.seen, zone.estimate(np.zeros(0)), zone.likeliest[1], calibration)
+
+    def _displaced_neutral(self) -> Finding:
+        """An earth fault whose current is lost in the errors. If it were on another feeder, the current at the head
+        would not be the one that the source's earthing passes at this voltage."""
+        self._trust_source()
+        return Finding("fault" if self._top(Errors.FAULT) < SIGNIFICANT else "upstream")
+
+    def _classify(self, suspect: int) -> Finding | None:
+        plateau = self._windows.plateau
+        first = choose_type(self._focus(suspect, Errors.FAULT), resistive=plateau.is_plateau)
+        if first is None:
+            return None
+        fault = settle(first)
+        switching = None if plateau.brief else self._as_switching(suspect, first, fault)
+        found = switching or fault
+        kind: Kind = "fault" if not switching else "capacitor" if abs(found.va.real) < 0.2 * abs(found.va.imag) else "load"
+        return Finding(kind, [found], found.temper)
+
+    def _as_switching(self, suspect: int, first: Scan, fault: Scan) -> Scan | None:
+        """The scan for a load or capacitor, if the step is clearly not resistive. How long it lasts plays no part."""
+        free = (scan_zone(first.evidence, first.type) or first).nearest()
+        angle, worse = abs(np.angle(free.va)), min(first.fit, fault.fit) - free.fit
+        if not fault.resistive:
+            worse = np.inf
+        overload = free.voltage_change < _OVERLOAD_PU and angle < _OVERLOAD_RADIANS and worse > SIGNIFICANT
+        if abs(free.va) > self._largest_va or (free.voltage_change > LARGE_PU and not overload):
+            return None
+        if angle < _REACTIVE_RADIANS + self._windows.plateau.doubt and first.evidence.step_fit > CERTAIN:
+            return None
+        calm = choose_type(self._focus(suspect, Errors.CALM), resistive=False)
+        if calm is None:
+            return None
+        if worse > _NOT_RESISTIVE:
+            return settle(calm.nearest())
+        # A fault's sensor errors could hide the reactive power. They are absent only if spare equations show it.
+        resistive = scan_zone(calm.evidence, calm.type, resistive=True) or calm
+        proven = calm.freedom > 2 and calm.temper == 1 and resistive.fit > calm.fit + HINT
+        return settle(calm) if proven and abs(np.angle(calm.va)) > 2 * _REACTIVE_RADIANS else None
+
+    def _weigh_other_zones(self, found: Finding, suspect: int) -> None:
+        """A faint event may as well be in another zone. A strong one in two zones is more than this model holds."""
+        best, errors = found.scans[0], Errors.FAULT if found.kind == "fault" else Errors.CALM
+        zones = self._screen(errors | Errors.UNSETTLED)
+        scores = [_score(zone) for zone in zones]
+        for k, score in enumerate(scores):
+            if k == suspect or not len(lines := zones[k].model.zone.network.lines):
+                continue
+            if score > max(CERTAIN, scores[suspect] / 100):
+                found.unexplained.append(lines)
+            elif score > scores[suspect] - HINT and (rival := scan_zone(self._focus(k, errors), best.type, best.resistive)):
+                found.scans.append(settle(rival))
+        if found.temper > 1:
+            found.scans = [scan_zone(s.evidence, s.type, s.resistive, POINTS, found.temper) or s for s in found.scans]
+
+
+def _score(evidence: Evidence) -> float:
+    return evidence.likeliest[0] if evidence.step_fit > HINT else 0.0

@@ -1,0 +1,159 @@
+"""From the two windows of a step to its report."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from ..errors import listed
+from ..model.bundle import Bundle
+from ..model.channels import VOLTAGE
+from ..model.network import PHASES, Array
+from ..model.report import Candidate, Kind, Report
+from .diagnose import FITS, LARGE_PU, Diagnosis, Finding
+from .health import Health
+from .phasing import fault_ohms, name_type
+from .region import likely_region, whole_zones
+from .search import Scan
+from .solver import Singular
+from .windows import Windows
+from .zoning import Zonings
+
+_GROSS = 75.0  # Widening beyond this means that the model is of another feeder.
+_SMALL_PU = 0.02
+_BLACKOUT_PU = 0.3
+
+
+class Step:
+    """`origin` is the Unix time from which the windows count. `doubted` gathers channels whose step was their own."""
+
+    def __init__(self, bundle: Bundle, zonings: Zonings, health: Health, windows: Windows, origin: float) -> None:
+        self._bundle, self._zonings, self._health, self._windows = bundle, zonings, health, windows
+        self._time = origin + float(windows.plateau.onset)
+        self._live = health.live(windows)
+        self._warnings: list[str] = []
+        self.doubted: list[str] = []
+        if lost := self._names(~self._live & ~health.idle(windows)):
+            self._warnings.append(f"Left out as missing or dead: {listed(lost)}.")
+
+    def report(self) -> Report | None:
+        """None if the step is noise, a tap change, a sensor's failure, or below the site's threshold."""
+        windows, live, health, channels = self._windows, self._live, self._health, self._bundle.channels
+        volts = np.flatnonzero(live & (channels.kind[: len(live)] == VOLTAGE))
+        if not len(volts):
+            return None
+        if (fallen := health.lost_sensors(windows, live)).any():
+            self.doubted = self._names(fallen)
+            return None
+        head = volts[channels.pmu[volts] == channels.pmu[volts[0]]]
+        sag, shift = _head_change(windows.phasors[:, head])
+        if not windows.plateau.brief and health.interrupted(windows, live):
+            if sag > _BLACKOUT_PU:
+                return self._report("upstream")
+            return self._unlocated("load", "Supply was cut with no sign of a fault current: a breaker or fuse opened.")
+        try:
+            found = Diagnosis(self._zonings, windows, live, sag, shift).finding()
+        except (Singular, np.linalg.LinAlgError):
+            return self._unlocated("fault", "The model has no solution near these measurements.")
+        if found is None:
+            return None
+
+        zoning = self._zonings.of(live)
+        if found.kind == "upstream" or (not zoning.models and _only_scaled(windows.phasors[:, head])):
+            if not zoning.head_metered:
+                self._warnings.append("The head's current is not metered, so an event next to the head looks the same.")
+            return self._report("upstream")
+        if not zoning.models:
+            self._warnings.append("With one voltage and no current, a fault above the head would look the same.")
+        if found.scans:
+            return self._located(found)
+        phase = PHASES[channels.phase[head[np.argmin(np.abs(windows.phasors[1, head]))]]].upper()
+        cause = "The neutral has moved, but the earth fault's current is too small to locate. It may be on another feeder."
+        return self._unlocated("fault", cause, type=f"{phase}G")
+
+    def _located(self, found: Finding) -> Report | None:
+        best, plateau, channels = found.scans[0], self._windows.plateau, self._bundle.channels
+        amps = float(np.abs(best.point.amps).max())
+        if amps < self._bundle.settings.min_event_amps and best.voltage_change < LARGE_PU:
+            return None
+        gross = found.temper > _GROSS or bool(found.unexplained)
+        if (gross or plateau.brief) and self._health.one_witness(self._windows, self._live):
+            self.doubted = self._names(self._health.changed(self._windows, self._live))
+            return None
+        candidates = self._region(found, gross)
+        used = np.concatenate([scan.evidence.model.channels for scan in found.scans])
+        used = np.isin(np.arange(channels.measured), used) & self._live
+        if found.kind == "fault":
+            facts = self._fault_facts(best)
+        else:
+            facts = {"kw": _figure(best.va.real / 1e3), "kvar": _figure(best.va.imag / 1e3)}
+        return self._report(found.kind, used, candidates=candidates, amps=_figure(amps), **facts)
+
+    def _region(self, found: Finding, gross: bool) -> tuple[Candidate, ...]:
+        candidates, plateau, warn = likely_region(found.scans, found.temper), self._windows.plateau, self._warnings.append
+        if gross:
+            lines = [scan.evidence.model.zone.network.lines for scan in found.scans]
+            candidates = whole_zones([*lines, *found.unexplained], candidates)
+            warn(
+                "No single event fits these measurements, so whole zones are named. Suspect a switch that has moved, "
+                "a reversed or swapped sensor, or a second fault."
+            )
+        elif found.temper > FITS:
+            warn(f"The measurements fit the model badly, so the region is widened {found.temper**0.5:.1f} times.")
+        if plateau.brief:
+            warn("Too short for a clean frame: the region is wide, and the current may be more than is shown.")
+        elif plateau.doubt:
+            warn("No frame is certain to be steady, so the region is wider.")
+        if guessed := [candidate.line for candidate in candidates if candidate.line in self._bundle.guessed_lengths]:
+            warn(f"The model gives no unit for the length of {listed(guessed)}: trust positions, not metres.")
+        return candidates
+
+    def _fault_facts(self, best: Scan) -> dict[str, Any]:
+        before, during = best.volts
+        name = name_type(best.type, best.point.amps, abs((during - before).sum()) / 3 / np.abs(before).max())
+        legs = self._bundle.network.legs
+        largest_load = np.bincount(legs.element, legs.rated_amps * legs.law[:, 0]).max(initial=0)
+        if best.voltage_change < _SMALL_PU and abs(best.va) < largest_load and not self._windows.plateau.brief:
+            self._warnings.append("The step is small and resistive, so it may be a load.")
+        return {"type": name, "ohms": _figure(fault_ohms(name, during, best.point.amps))}
+
+    def _unlocated(self, kind: Kind, why: str, **facts: Any) -> Report:
+        self._warnings.append(why)
+        return self._report(kind, candidates=whole_zones([self._bundle.network.lines]), **facts)
+
+    def _report(self, kind: Kind, used: Array | None = None, **facts: Any) -> Report:
+        channels = self._bundle.channels
+        sizes = np.abs(self._windows.phasors[:, self._live]).round().astype("<i8")
+        pmus = np.unique(channels.pmu[: channels.measured][self._live if used is None else used])
+        return Report(
+            id=hashlib.sha256(f"{channels.pmus}{self._time:.3f}".encode() + sizes.tobytes()).hexdigest()[:16],
+            time=round(self._time, 4),
+            kind=kind,
+            pmus=tuple(channels.pmus[k] for k in pmus),
+            warnings=tuple(self._warnings),
+            **facts,
+        )
+
+    def _names(self, mask: Array) -> list[str]:
+        return [self._bundle.channels.name[k] for k in np.flatnonzero(mask)]
+
+
+def _head_change(volts: Array) -> tuple[float, float]:
+    """In pu, from one PMU's voltages [2, phases]: their largest change about the neutral, and the neutral's own."""
+    volts = volts / np.abs(volts[0]).mean()
+    neutral = volts.mean(axis=1, keepdims=True) * (volts.shape[1] == 3)
+    before, during = np.abs(volts - neutral)
+    return float(np.abs(during - before).max()), float(abs(neutral[1, 0] - neutral[0, 0]))
+
+
+def _only_scaled(volts: Array) -> bool:
+    """Whether all phases changed alike with no jump of angle. Lines are more resistive than sources, so faults jump."""
+    before, change = volts[0], volts[1] - volts[0]
+    along = np.vdot(before, change).real / np.vdot(before, before).real
+    return bool(np.linalg.norm(change - along * before) < 0.05 * np.linalg.norm(change))
+
+
+def _figure(value: float) -> float:
+    return float(f"{value:.4g}")
