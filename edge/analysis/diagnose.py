@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -112,23 +114,25 @@ class Diagnosis:
         first = choose_type(self._focus(suspect, Errors.FAULT), resistive=plateau.is_plateau)
         if first is None:
             return None
-        fault = settle(first)
+        fault = cache(lambda: settle(first))
         switching = None if plateau.brief else self._as_switching(suspect, first, fault)
-        found = switching or fault
+        found = switching or fault()
         kind: Kind = "fault" if not switching else "capacitor" if abs(found.va.real) < 0.2 * abs(found.va.imag) else "load"
         return Finding(kind, [found], found.temper)
 
-    def _as_switching(self, suspect: int, first: Scan, fault: Scan) -> Scan | None:
+    def _as_switching(self, suspect: int, first: Scan, fault: Callable[[], Scan]) -> Scan | None:
         """The scan for a load or capacitor, if the step is clearly not resistive. How long it lasts plays no part."""
+        if abs(first.va) > 4 * self._largest_va and first.temper == 1:
+            return None
         free = (scan_zone(first.evidence, first.type) or first).nearest()
-        angle, worse = abs(np.angle(free.va)), min(first.fit, fault.fit) - free.fit
-        if not fault.resistive:
-            worse = np.inf
+        angle, worse = abs(np.angle(free.va)), first.fit - free.fit if first.resistive else np.inf
         overload = free.voltage_change < _OVERLOAD_PU and angle < _OVERLOAD_RADIANS and worse > SIGNIFICANT
         if abs(free.va) > self._largest_va or (free.voltage_change > LARGE_PU and not overload):
             return None
         if angle < _REACTIVE_RADIANS + self._windows.plateau.doubt and first.evidence.step_fit > CERTAIN:
             return None
+        if first.resistive and first.voltage_change > SAG_PU:  # Far from where it was linearised, it may fit better.
+            worse = min(worse, fault().fit - free.fit)
         calm = choose_type(self._focus(suspect, Errors.CALM), resistive=False)
         if calm is None:
             return None

@@ -21,6 +21,7 @@ POINTS, ROUGH_POINTS = 64, 8
 _SHORT_LIST = 60.0  # A line whose best possible fit is this much worse than another's is not sampled.
 _MOST_ROUNDS = 5
 _SETTLED = 0.05
+_SPARE_ROWS = 6
 _FAR = 0.1  # A change of the zone's voltages, in pu.
 
 
@@ -36,7 +37,7 @@ class Scan:
     ends: Array  # [lines, 2, parts, rows] whitened
     best: tuple[int, int]
 
-    @property
+    @cached_property
     def fit(self) -> float:
         """Chi-squared of the step at the best-fitting point."""
         return float(self.samples[..., FIT].min())
@@ -77,7 +78,7 @@ class Scan:
         before, during = self.volts
         return float(np.abs(during - before).max() / np.abs(before).max())
 
-    @property
+    @cached_property
     def temper(self) -> float:
         """How much to widen the variances for a bad fit. It may all lie along the line, so no row gets a share."""
         step = self.fit - chi2_limit(self.freedom, 3.1)
@@ -140,9 +141,11 @@ def settle(start: Scan) -> Scan:
     for _ in range(_MOST_ROUNDS):
         last, evidence = found, found.relinearised()
         far = np.abs(evidence.linear.volts[1] - last.evidence.linear.volts[1]).max() > _FAR * np.abs(last.volts[0]).max()
-        retyped = choose_type(evidence, last.resistive) if far or last.temper > 1 else None
+        # A clear fit on several meters settles the type, wherever it was linearised.
+        unsure = last.temper > 1 or (far and last.freedom < _SPARE_ROWS)
+        retyped = choose_type(evidence, last.resistive) if unsure else None
         found = scan_zone(evidence, (retyped or last).type, last.resistive, POINTS) or last
         moved = np.abs(found.point.amps - last.point.amps).max() / (np.abs(last.point.amps).max() or 1)
-        if last is not start and moved < _SETTLED and abs(found.fit - last.fit) < 1 + _SETTLED * found.fit:
+        if not far and moved < _SETTLED and abs(found.fit - last.fit) < 1 + _SETTLED * found.fit:
             break
     return found

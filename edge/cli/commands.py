@@ -6,12 +6,13 @@ from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from ..errors import BadRecording, BadRequest, Problem
+from ..errors import BadRequest, Problem
 from ..files import write_whole
 from ..model.bundle import MAGIC, dump_bundle
-from ..offline import FileLocator, compile_file, needing_opendss, open_site
+from ..offline import compile_file, needing_opendss, open_site
 from ..phasors.recording import format_recording
 from ..views.text import clock, describe_report, describe_site, describe_truth
+from .batch import locate_all
 from .console import complain, progress, say, say_json
 
 
@@ -19,25 +20,20 @@ def run_locate(arguments: Namespace) -> bool:
     bundle = open_site(arguments.site)
     for warning in bundle.warnings:
         complain(f"{arguments.site}: warning: {warning}")
-    locator, good = FileLocator(bundle), True
-    for file in progress(arguments.recordings):
-        notes: list[str] = []
-        events = 0
-        try:
-            for report in locator.reports(file, notes):
-                events += 1
-                if arguments.json:
-                    say_json(report.as_dict())
-                else:
-                    say([f"{file}, {clock(report.time)}", *(f"  {line}" for line in describe_report(report))])
-        except BadRecording as error:
-            complain(error)
+    files, good = arguments.recordings, True
+    for outcome in progress(locate_all(bundle, files, arguments.jobs), len(files)):
+        for report in outcome.reports:
+            if arguments.json:
+                say_json(report.as_dict())
+            else:
+                say([f"{outcome.file}, {clock(report.time)}", *(f"  {line}" for line in describe_report(report))])
+        if outcome.error:
+            complain(outcome.error)
             good = False
-            continue
-        if not events and not arguments.json:
-            say([f"{file}: no event."])
-        for note in notes:
-            complain(Problem(file, None, f"warning: {note}"))
+        elif not outcome.reports and not arguments.json:
+            say([f"{outcome.file}: no event."])
+        for note in outcome.notes:
+            complain(Problem(outcome.file, None, f"warning: {note}"))
     return good
 
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TextIO
+from typing import Any, TextIO, TypeVar
 
 from ..errors import printable
+
+Item = TypeVar("Item")
 
 _bar: Any = None
 
@@ -31,16 +33,16 @@ def complain(message: object) -> None:
     say(str(message).split("\n"), sys.stderr)
 
 
-def progress(files: Sequence[str]) -> Iterator[str]:
-    """The files, with a progress bar if there are several and a terminal to show it."""
+def progress(outcomes: Iterable[Item], count: int) -> Iterator[Item]:
+    """The outcomes, with a progress bar if there are several and a terminal to show it."""
     global _bar
-    if len(files) < 2 or not sys.stderr.isatty():
-        yield from files
+    if count < 2 or not sys.stderr.isatty():
+        yield from outcomes
         return
     from tqdm import tqdm
 
     try:
-        with tqdm(files, unit=" recordings", leave=False) as _bar:
+        with tqdm(outcomes, total=count, unit=" recordings", leave=False) as _bar:
             yield from _bar
     finally:
         _bar = None

@@ -75,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("locate", "find and locate the events in recordings", either).add_argument
     add("recordings", metavar="RECORDING", nargs="+", help="CSV files of phasors")
+    add("--jobs", type=_between(1, 256, int), metavar="N", help="processes to use (default: up to one a core)")
     add("--method", choices=["default"], default="default", help="the locator to use")
     add("--json", action="store_true", help=as_json)
 

@@ -10,20 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import BadRecording, Problem, listed, quoted
+from ..errors import BadRecording, Problem, quoted
 from ..files import encoding_of, why_unreadable
 from ..model.network import Array
 from ..model.site import MOST_FRAMES_PER_SECOND
 from .cells import decimal_mark, number, timestamp
+from .header import PARTS, SEPARATORS, Header, read_header, split
 
 MOST_LINE_CHARACTERS = 1 << 20
 MOST_TITLE_LINES = 50
 MOST_IDLE_LINES = 100_000  # In a row, without a new frame.
 DISORDER_ROWS = 1024  # How far a row may lie from its place in time.
 
-_BLOCK_CHARACTERS = 1 << 20
-_SEPARATORS = ",;\t| "
-_PARTS = ("_mag", "_deg")
+_BLOCK_CHARACTERS = 1 << 18
 
 Block = tuple[int, list[str]]  # The number of its first line, and its lines.
 
@@ -32,7 +31,7 @@ def format_recording(names: Sequence[str], times: Array, frames: Array) -> bytes
     table = np.column_stack([times, np.dstack([np.abs(frames), np.angle(frames, deg=True)]).reshape(len(times), -1)])
     text = io.StringIO()
     # A spreadsheet runs a cell that starts like a formula; a PMU's name cannot, and quoting keeps the rest whole.
-    csv.writer(text, lineterminator="\n").writerow(["time", *(name + part for name in names for part in _PARTS)])
+    csv.writer(text, lineterminator="\n").writerow(["time", *(name + part for name in names for part in PARTS)])
     np.savetxt(text, table, ["%.6f", *["%.9g", "%.6f"] * len(names)], ",")
     return text.getvalue().encode()
 
@@ -40,15 +39,12 @@ def format_recording(names: Sequence[str], times: Array, frames: Array) -> bytes
 class Recording:
     """One CSV file, read for the channels `names`. `notes` gathers what the user should know of it."""
 
-    def __init__(self, path: Path, names: Sequence[str]) -> None:
+    def __init__(self, path: Path, names: tuple[str, ...]) -> None:
         self._path, self._names = path, names
         self.notes: list[str] = []
         self._mark: str | None = None
         self._unfinished = 0  # The last line, if no newline ends it.
-        self._separator, self._header_line = ",", ""
-        self._header: list[str] = []
-        self._columns: list[int] = []  # Of the time, then of each part of each channel that is present.
-        self._present = np.zeros(len(names), bool)
+        self._header: Header
 
     def frames(self) -> Iterator[tuple[Array, Array]]:
         """Blocks of times [frames] and phasors [frames, channels], in order of time, with NaN for what is missing."""
@@ -93,83 +89,58 @@ class Recording:
     def _after_header(self, blocks: Iterator[Block]) -> Iterator[Block]:
         for first, lines in blocks:
             for k, line in enumerate(lines[: max(MOST_TITLE_LINES + 1 - first, 0)]):
-                if _PARTS[0] in line.lower() and self._read_header(first + k, line):
+                if PARTS[0] in line.lower() and self._read_header(first + k, line):
                     return chain([(first + k + 1, lines[k + 1 :])], blocks)
             if first + len(lines) > MOST_TITLE_LINES:
                 break
-        example = ",".join(["time", *(self._names[0] + part for part in _PARTS)])
+        example = ",".join(["time", *(self._names[0] + part for part in PARTS)])
         raise self._error(1, f"is no recording: expected a header such as {example},...")
 
-    def _split(self, line: str, at: int) -> list[str]:
-        if '"' not in line:
-            return line.split() if self._separator == " " else line.split(self._separator)
-        try:
-            return next(csv.reader([line], delimiter=self._separator, skipinitialspace=True))
-        except csv.Error as error:
-            raise self._error(at, f"is not valid CSV: {error}") from None
-
     def _read_header(self, at: int, line: str) -> bool:
-        for separator in _SEPARATORS:
-            self._separator = separator
-            cells = [cell.strip().lstrip("#\ufeff ").lower() for cell in self._split(line, at)]
-            if sum(cell.endswith(_PARTS) for cell in cells) > 1:
-                break
-        else:
-            return False
-        while not cells[-1]:
-            cells.pop()
-        self._header, self._header_line = cells, line
-        place = {cell: k for k, cell in enumerate(cells)}
-        wanted = [[(name + part).lower() for part in _PARTS] for name in self._names]
-        if "time" not in place:
-            raise self._error(at, f"has no 'time' column; its first column is {quoted(cells[0])}")
-        for pair in [["time"], *wanted]:
-            if twice := [column for column in pair if len(place) < len(cells) and cells.count(column) > 1]:
-                raise self._error(at, f"has two columns named {quoted(twice[0])}")
-            if (pair[0] in place) != (pair[-1] in place):
-                raise self._error(at, f"needs both {quoted(pair[0])} and {quoted(pair[1])}, and has only one")
-        self._present = np.array([pair[0] in place for pair in wanted])
-        self._columns = [place["time"], *(place[column] for pair in wanted for column in pair if column in place)]
-        spare = [cell.removesuffix(_PARTS[0]) for cell in set(cells) - {*chain(*wanted)} if cell.endswith(_PARTS[0])]
-        others = f" It has {listed(sorted(spare), 4)}, which the site does not." if spare else ""
-        if not self._present.any():
-            raise self._error(at, f"has none of the site's channels, such as {quoted(wanted[0][0])}.{others}")
-        if absent := [name for name, has in zip(self._names, self._present, strict=True) if not has]:
-            self.notes.append(f"It has no columns for {listed(absent)}.{others}")
-        return True
+        try:
+            header = read_header(line, self._names)
+        except ValueError as error:
+            raise self._error(at, str(error)) from None
+        if header:
+            self._header = header
+            self.notes += header.notes
+        return bool(header)
 
     def _parse(self, first: int, lines: list[str]) -> Array:
         """Rows of: line number, time, then the wanted columns."""
         if lines and all(lines) and self._mark != ",":
             try:
-                table = np.loadtxt(lines, delimiter=self._separator, comments=None, ndmin=2)
+                table = np.loadtxt(lines, delimiter=self._header.separator, comments=None, ndmin=2)
             except ValueError:
                 table = np.zeros(0)
-            if table.shape == (len(lines), len(self._header)):
-                return np.column_stack([first + np.arange(len(lines)), table[:, self._columns]])
+            if table.shape == (len(lines), len(self._header.cells)):
+                return np.column_stack([first + np.arange(len(lines)), table[:, self._header.columns]])
         rows = [(at, cells) for at, line in enumerate(lines, first) if (cells := self._cells(at, line))]
         self._mark = self._mark or decimal_mark(cell for _, cells in rows for cell in cells[1:])
-        table = np.empty((len(rows), 1 + len(self._columns)))
+        table = np.empty((len(rows), 1 + len(self._header.columns)))
         for row, (at, cells) in zip(table, rows, strict=True):
             row[0] = at
             for k, cell in enumerate(cells):
                 try:
                     row[k + 1] = (number if k else timestamp)(cell, self._mark)
                 except ValueError as error:
-                    raise self._error(at, f"column {quoted(self._header[self._columns[k]])}: {error}") from None
+                    raise self._error(at, f"column {quoted(self._header.cells[self._header.columns[k]])}: {error}") from None
         return table
 
     def _cells(self, at: int, line: str) -> list[str] | None:
         """The wanted cells of a line, or None if it holds no frame."""
-        if not line.strip(_SEPARATORS + '"\xa0') or line.startswith("#") or line.lstrip("\ufeff") == self._header_line:
+        if not line.strip(SEPARATORS + '"\xa0') or line.startswith("#") or line.lstrip("\ufeff") == self._header.line:
             return None
-        cells, width = self._split(line, at), len(self._header)
+        try:
+            cells, width = split(line, self._header.separator), len(self._header.cells)
+        except ValueError as error:
+            raise self._error(at, str(error)) from None
         if len(cells) < width and at == self._unfinished:
             self.notes.append(f"Its last line, {at}, is cut short and was left out.")
             return None
         if len(cells) < width or any(cell.strip() for cell in cells[width:]):
             raise self._error(at, f"has {len(cells)} cells where the header has {width}")
-        return [cells[column] for column in self._columns]
+        return [cells[column] for column in self._header.columns]
 
     def _ordered(self, rows: Array, last: float) -> Array:
         """In order of time, in seconds, and with repeated rows dropped."""
@@ -198,5 +169,5 @@ class Recording:
         size, degrees = rows[:, 2::2], rows[:, 3::2]
         good = (size >= 0) & np.isfinite(size) & np.isfinite(degrees)  # Historians fill gaps with -9999.
         frames = np.full((len(rows), len(self._names)), np.nan, complex)
-        frames[:, self._present] = np.where(good, size, np.nan) * np.exp(1j * np.radians(np.where(good, degrees, 0)))
+        frames[:, self._header.present] = np.where(good, size, np.nan) * np.exp(1j * np.radians(np.where(good, degrees, 0)))
         return rows[:, 1], frames

@@ -11,6 +11,7 @@ from .elements import TAP_NUDGE, Linear, Node
 
 # Ties a winding that nothing earths, relative to its own admittance.
 _ANTI_FLOAT = 1e-10
+_DENSE_NODES = 300
 
 
 def reduce_to(elements: list[Linear], buses: list[str], earthed: Collection[Node], nudged: Linear | None = None) -> Array:
@@ -54,15 +55,21 @@ def tap_slopes(segment: Array, nudged: Array) -> Array:
 
 def source_ohms(elements: list[Linear], head: str, earthed: Collection[Node]) -> Array:
     """The impedance [3, 3] looking up from the head, through a network that may be large and meshed."""
-    from scipy.sparse import coo_array, diags
-    from scipy.sparse.linalg import splu
-
     index = {(head, phase + 1): phase for phase in range(3)}
     rows, columns, values = _stamp(elements, index, earthed, None)
-    y = coo_array((values, (indices(rows), indices(columns))), shape=(len(index), len(index))).tocsc()
-    present = y.diagonal() != 0
-    y = y + diags(np.where(present, y.diagonal() * _ANTI_FLOAT, 1))
-    return splu(y.tocsc()).solve(np.eye(len(index), 3, dtype=complex))[:3] * present[:3]
+    count, diagonal = len(index), np.zeros(len(index), complex)
+    np.add.at(diagonal, rows, np.equal(rows, columns) * values)
+    places = indices([*rows, *range(count)]), indices([*columns, *range(count)])
+    entries = np.concatenate([values, np.where(diagonal, diagonal * _ANTI_FLOAT, 1)])
+    probes = np.eye(count, 3) * (diagonal[:3] != 0) + 0j
+    if count <= _DENSE_NODES:  # A substation is solved in less time than SciPy takes to import.
+        y = np.zeros((count, count), complex)
+        np.add.at(y, places, entries)
+        return np.linalg.solve(y, probes)[:3]
+    from scipy.sparse import coo_array
+    from scipy.sparse.linalg import splu
+
+    return splu(coo_array((entries, places)).tocsc()).solve(probes)[:3]
 
 
 def _stamp(

@@ -1,0 +1,65 @@
+"""Runs the locator on many recordings, in several processes where that pays."""
+
+from __future__ import annotations
+
+import os
+import signal
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from ..errors import BadRecording
+from ..model.bundle import Bundle
+from ..model.report import Report
+from ..offline import FileLocator
+
+_FILES_PER_JOB = 16  # Fewer do not repay the start of a process.
+_MOST_JOBS = 8
+
+_worker: FileLocator
+
+
+@dataclass
+class Outcome:
+    """A bad line does not undo the reports that came before it."""
+
+    file: str
+    reports: list[Report] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    error: BadRecording | None = None
+
+
+def locate_all(bundle: Bundle, files: Sequence[str], jobs: int | None) -> Iterator[Outcome]:
+    """An outcome for each file, in their order."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    jobs = min(jobs, len(files)) if jobs else min(cores, _MOST_JOBS, len(files) // _FILES_PER_JOB)
+    if jobs <= 1:
+        locator = FileLocator(bundle)
+        yield from (_outcome(locator, file) for file in files)
+        return
+    from concurrent.futures import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(jobs, initializer=_start_worker, initargs=(bundle,))
+    try:
+        yield from pool.map(_work, files, chunksize=4)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _outcome(locator: FileLocator, file: str) -> Outcome:
+    outcome = Outcome(file)
+    try:
+        for report in locator.reports(file, outcome.notes):
+            outcome.reports.append(report)
+    except BadRecording as error:
+        outcome.error = error
+    return outcome
+
+
+def _start_worker(bundle: Bundle) -> None:
+    global _worker
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # End quietly with the parent.
+    _worker = FileLocator(bundle)
+
+
+def _work(file: str) -> Outcome:
+    return _outcome(_worker, file)
