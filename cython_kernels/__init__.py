@@ -1,1 +1,1 @@
-"""The compiled kernels. Constructors check shapes and take scratch space; calls release the GIL and allocate nothing."""
+"""The compiled kernels. Constructors take the scratch space; calls release the GIL and allocate nothing."""

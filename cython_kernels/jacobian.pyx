@@ -21,8 +21,8 @@ cdef class Jacobian:
     """Of the m + 1 meters, the last has six terms, which are rewritten to read the event's power.
 
     A row of results has 2 m + 1 entries: the m outputs before the event, the same during it, and the event's power
-    as reactive + j active. theta is: the level of all loads, that of all generators, each element, each segment and tap,
-    then both parts in both windows of each root phase in `unknown`. Further columns follow, which stay linear.
+    as reactive + j active. theta is: the level of all loads, that of all generators, each element, each segment and
+    tap, then both parts in both windows of each root phase in `unknown`. Further columns follow, which stay linear.
 
     channels [m + inputs] indexes the outputs, then the inputs. An input k is the root's voltage on phase -1 - entry[k],
     or sign[k] times a current drawn at entry[k] of [buses, 3]. legs is [legs, 6]; segments is [buses + taps].
@@ -56,7 +56,7 @@ cdef class Jacobian:
         self.element, self.legs, self.siemens, self.segments, self.is_line = element, legs, siemens, segments, is_line
         self.elements, self.widest = element.max(initial=-1) + 1, channels.max() + 1
         self.parameters = 2 + self.elements + len(segments) + 4 * len(unknown)
-        self.columns = self.parameters + 3 + 2 * self.elements + 3 * count
+        self.columns = self.parameters + 5 + 2 * self.elements + 3 * count
         # The spare entries keep an address valid in a zone with no legs or taps.
         self.share, self.moved = np.zeros(count + 1), np.zeros(len(segments) + 1)
         self.admittance, self.leg_state = np.zeros(count + 1, complex), np.zeros(4 * count + 1, complex)
@@ -64,11 +64,13 @@ cdef class Jacobian:
         self.drawn, self.state = np.zeros(3 * n, complex), np.zeros(9 * n, complex)
         self.values, self.slopes = np.zeros(m + 1, complex), np.zeros(len(segments) * (m + 1), complex)
 
-    def fill(self, const cplx[:, ::1] phasors, const cplx[:, :, ::1] errors, double off_nominal,
+    def fill(self, const cplx[:, ::1] phasors, const cplx[:, :, ::1] errors, double off_nominal, double blend,
              const double[::1] theta, int branch, double x, const cplx[::1] amps, cplx[:, ::1] out,
              cplx[:, :, :, ::1] by_amps, cplx[:, :, ::1] volts, cplx[:, :, :, ::1] ohms):
         """Linearise at theta, with amps [3] drawn at x on branch during the event. False if the network is singular.
 
+        off_nominal is the share by which all lines' impedances may be off together, and blend that by which the
+        event's change of all drops may be.
         phasors is [2, all channels] and errors [all channels, 2 causes, 2 windows]. The rows of out, which must start
         as zeros, are: the columns; four for each channel's errors; the residual; the variance of what is left out.
         by_amps is as from Adjoint.respond and ohms as from Sweep.thevenin. volts [3, buses, 3] takes those before the
@@ -88,8 +90,8 @@ cdef class Jacobian:
             done = self._operate(&theta[0], branch, x, &amps[0])
             if done:
                 self.adjoint._respond(&self.root[0], &by_amps[0, 0, 0, 0], &self.by_leg[0])
-                self._window(0, phasors, off_nominal, &theta[0], 0, 0, &amps[0], out, &volts[0, 0, 0])
-                self._window(1, phasors, off_nominal, &theta[0], branch, x, &amps[0], out, &volts[1, 0, 0])
+                self._window(0, phasors, off_nominal, -blend, &theta[0], 0, 0, &amps[0], out, &volts[0, 0, 0])
+                self._window(1, phasors, off_nominal, blend, &theta[0], branch, x, &amps[0], out, &volts[1, 0, 0])
                 self._leg_columns(theta[0], out)
                 self._channel_columns(errors, &by_amps[0, 0, 0, 0], out)
                 self._residual(&theta[0], branch, x, &amps[0], by_amps, out)
@@ -125,8 +127,9 @@ cdef class Jacobian:
             self.adjoint.weight[probe + 3 + k] = 1j * x * amps[k].conjugate()
         return self.sweep._factor(&self.moved[0], &self.moved[n], &self.admittance[0])
 
-    cdef void _window(self, int w, const cplx[:, ::1] phasors, double off_nominal, const double* theta, int branch,
-                      double x, const cplx* amps, cplx[:, ::1] out, cplx* volts) noexcept nogil:
+    cdef void _window(self, int w, const cplx[:, ::1] phasors, double off_nominal, double blend,
+                      const double* theta, int branch, double x, const cplx* amps, cplx[:, ::1] out,
+                      cplx* volts) noexcept nogil:
         """Solve one window, and write its part of the residual and of the segments' and the root's columns."""
         cdef Py_ssize_t k, r, m = self.outputs, n = self.sweep.buses, count = m + w, last = out.shape[0] - 1
         cdef Py_ssize_t first = 2 + self.elements, free = first + self.segments.shape[0]
@@ -169,9 +172,12 @@ cdef class Jacobian:
             add(self.segments[k] / (self.moved[k] if k < n else 1), slope, count, &out[first + k, w * m])
             if k < n and self.is_line[k]:  # Reactances follow the frequency, which moves all lines together.
                 add(off_nominal / self.moved[k], slope, count, &out[self.parameters + 2, w * m])
+            if k < n:  # Both windows write to the second's rows: the blend scales the change of each drop.
+                add(blend / self.moved[k], slope, count, &out[self.parameters + 3, m])
+                add(1j * blend / self.moved[k], slope, count, &out[self.parameters + 4, m])
 
     cdef void _leg_columns(self, double theta, cplx[:, ::1] out) noexcept nogil:
-        cdef Py_ssize_t k, own, m = self.outputs, legs = self.sweep.legs, rest = self.parameters + 3
+        cdef Py_ssize_t k, own, m = self.outputs, legs = self.sweep.legs, rest = self.parameters + 5
         cdef double level = self._level(theta), weight, stray, base, quarter = self.priors.load / 4
         cdef cplx before, during, sag
         cdef cplx* by

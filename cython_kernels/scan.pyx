@@ -64,7 +64,8 @@ def scan(const double[:, :, :, ::1] ends, const double[::1] residual, const doub
         line.size = <int>size
         line.energy = real_dot(&residual[0], &residual[0], rows - 2 * line.resistive)
         for j in range(4 * line.resistive):
-            line.weights[j // 2][j % 2], line.last_residual[j // 2] = weights[j // 2, j % 2], residual[rows - 2 + j // 2]
+            line.weights[j // 2][j % 2] = weights[j // 2, j % 2]
+            line.last_residual[j // 2] = residual[rows - 2 + j // 2]
         for j in range(lines):
             k = order[j]
             if bounds[k] > best + margin:
@@ -173,7 +174,8 @@ cdef void evaluate(const Line* line, double x, double temper, double* out) noexc
 cdef inline double power_row(const Line* line, int row, double x, const double* amps, double* slope) noexcept nogil:
     """The residual of a power row at a current, and its model's slope there."""
     cdef int a, b, k = line.size // 2
-    cdef double y = 1 - x, miss = line.last_residual[row], reactive = line.weights[row][0], active = line.weights[row][1]
+    cdef double y = 1 - x, miss = line.last_residual[row]
+    cdef double reactive = line.weights[row][0], active = line.weights[row][1]
     cdef const cplx* i = <const cplx*>amps
     cdef cplx volts[3]
     cdef cplx back[3]

@@ -22,7 +22,7 @@ cdef class Watch:
     cdef double noisiest
 
     def __init__(self, Wls wls not None, pull, expected, ratio, double noisiest, mean, level):
-        if not wls.width <= len(pull) == len(mean) or not wls.sizes.shape[0] == len(expected) == len(ratio) == len(level):
+        if not wls.width <= len(pull) == len(mean) or {len(expected), len(ratio), len(level)} != {wls.sizes.shape[0]}:
             raise ValueError("the arrays do not match the estimators")
         self.wls, self.pull, self.expected, self.ratio, self.noisiest = wls, pull, expected, ratio, noisiest
         self.mean, self.level = mean, level

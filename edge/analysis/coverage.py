@@ -17,7 +17,7 @@ from .search import POINTS
 
 @dataclass(frozen=True)
 class BlindSpot:
-    """Lines with no voltage measured beyond them. An event on any of them looks like one at `bus`, but for reactance."""
+    """Lines with no voltage measured beyond them. But for its reactance, an event on them looks like one at `bus`."""
 
     bus: str
     lines: tuple[str, ...]
@@ -67,13 +67,18 @@ def _blind_spots(bundle: Bundle, zone: Zone, own: Array) -> tuple[BlindSpot, ...
         on_path[buses.parent[k]] |= on_path[k]
         tips[buses.parent[k]] += 0 if on_path[k] else np.maximum(tips[k], carried[k])
     anchor = np.arange(count)
-    for k in np.flatnonzero(~on_path):
+    for k in np.flatnonzero(~on_path).tolist():
         anchor[k] = anchor[buses.parent[k]]
     groups = defaultdict(list)
     for line in own[~on_path[lines.branch[own]] & (lines.length_m[own] > 1)]:
         groups[anchor[lines.branch[line]]].append(line)
     return tuple(
-        BlindSpot(buses.name[bus], tuple(lines.name[k] for k in group), float(lines.length_m[group].sum()), bool(tips[bus].max() > 1))
+        BlindSpot(
+            buses.name[bus],
+            tuple(lines.name[k] for k in group),
+            float(lines.length_m[group].sum()),
+            bool(tips[bus].max() > 1),
+        )
         for bus, group in groups.items()
     )
 

@@ -33,6 +33,7 @@ class Finding:
     scans: list[Scan] = field(default_factory=list)  # The best zone's first. Empty if the event was not located.
     temper: float = 1.0  # By how much the variances were widened.
     unexplained: list[Lines] = field(default_factory=list)  # Other zones that draw current too.
+    blind: bool = False  # No PMU shows that it is below the head.
 
 
 class Diagnosis:
@@ -47,20 +48,22 @@ class Diagnosis:
 
     def finding(self) -> Finding | None:
         """None if the step is noise or a tap change."""
-        metered, blind = self._zoning.head_metered, not self._zoning.models
+        metered = self._zoning.head_metered and not self._zoning.blind
         otherwise = Finding("upstream") if self._sagged else None
         top, ranking = self._top(Errors.FAULT), Errors.FAULT
+        blind = self._zoning.blind and top < SIGNIFICANT  # Only the source's impedance can place this step.
         if self._sagged:
             # Loads and inverters answer a sag in ways that no model has, so a weak score is no proof.
             if not blind and top < (CERTAIN if metered else HINT):
                 return otherwise
         elif top < SIGNIFICANT and self._shifted:
             return self._displaced_neutral()
-        elif top < SIGNIFICANT and not blind:
+        elif top < SIGNIFICANT and self._zoning.models:
             # The sensor errors that a heavy fault brings would hide a small event, which does not bring them.
-            if self._top(Errors.CALM) < SIGNIFICANT:
+            if self._top(Errors.CALM) > SIGNIFICANT:
+                ranking, blind = Errors.FAULT if top > HINT else Errors.CALM, False
+            elif not blind:
                 return None
-            ranking = Errors.FAULT if top > HINT else Errors.CALM
         if not metered:
             self._trust_source()
         if self._top(ranking) < HINT:
@@ -80,6 +83,7 @@ class Diagnosis:
         if Errors.FAULT not in ranking and found.kind != "fault" and found.temper > FITS:
             return None
         self._weigh_other_zones(found, suspect)
+        found.blind = blind
         return found
 
     def _trust_source(self) -> None:
@@ -100,7 +104,9 @@ class Diagnosis:
         """A zone linearised at its likeliest point, with its sensors calibrated by the healthy zones around it."""
         zones = self._screen(errors | Errors.UNSETTLED)
         zone = zones[k]
-        calibration = calibrate(zone.model, [zones[other] for other in self._zoning.neighbours[k] if zones[other].healthy])
+        calibration = calibrate(
+            zone.model, [zones[other] for other in self._zoning.neighbours[k] if zones[other].healthy]
+        )
         return Evidence(zone.model, zone.seen, zone.estimate(np.zeros(0)), zone.likeliest[1], calibration)
 
     def _displaced_neutral(self) -> Finding:
@@ -117,7 +123,9 @@ class Diagnosis:
         fault = cache(lambda: settle(first))
         switching = None if plateau.brief else self._as_switching(suspect, first, fault)
         found = switching or fault()
-        kind: Kind = "fault" if not switching else "capacitor" if abs(found.va.real) < 0.2 * abs(found.va.imag) else "load"
+        kind: Kind = (
+            "fault" if not switching else "capacitor" if abs(found.va.real) < 0.2 * abs(found.va.imag) else "load"
+        )
         return Finding(kind, [found], found.temper)
 
     def _as_switching(self, suspect: int, first: Scan, fault: Callable[[], Scan]) -> Scan | None:
@@ -129,7 +137,7 @@ class Diagnosis:
         overload = free.voltage_change < _OVERLOAD_PU and angle < _OVERLOAD_RADIANS and worse > SIGNIFICANT
         if abs(free.va) > self._largest_va or (free.voltage_change > LARGE_PU and not overload):
             return None
-        if angle < _REACTIVE_RADIANS + self._windows.plateau.doubt and first.evidence.step_fit > CERTAIN:
+        if angle < _REACTIVE_RADIANS + self._windows.plateau.doubt / 2 and first.evidence.step_fit > CERTAIN:
             return None
         if first.resistive and first.voltage_change > SAG_PU:  # Far from where it was linearised, it may fit better.
             worse = min(worse, fault().fit - free.fit)
@@ -153,7 +161,9 @@ class Diagnosis:
                 continue
             if score > max(CERTAIN, scores[suspect] / 100):
                 found.unexplained.append(lines)
-            elif score > scores[suspect] - HINT and (rival := scan_zone(self._focus(k, errors), best.type, best.resistive)):
+            elif score > scores[suspect] - HINT and (
+                rival := scan_zone(self._focus(k, errors), best.type, best.resistive)
+            ):
                 found.scans.append(settle(rival))
         if found.temper > 1:
             found.scans = [scan_zone(s.evidence, s.type, s.resistive, POINTS, found.temper) or s for s in found.scans]

@@ -64,7 +64,7 @@ class Evidence:
         return Evidence(self.model, self.seen, theta) if self.model.is_nonlinear or abs(theta[0]) > 1.5 else self
 
     def estimate(self, step: Array) -> Array:
-        """The most probable operating point, given what is left of the step's first rows once the event is taken out."""
+        """The most probable operating point, given the step's first rows with the event taken out."""
         count = self.rows + len(step)
         pull = np.concatenate([self.before, step]) @ self.whitener[:count]
         return np.clip(self.linear.private[: self.model.parameters] @ pull, -_FARTHEST, _FARTHEST)
@@ -118,7 +118,9 @@ def calibrate(model: ZoneModel, others: Sequence[Evidence]) -> Calibration | Non
     edges = np.cumsum([0, *(2 * other.rows for other in others)])
     shared, covariance = np.zeros((len(channels), 4, edges[-1])), np.zeros((edges[-1], edges[-1]))
     for other, low, high in zip(others, edges, edges[1:], strict=False):
-        shared[np.searchsorted(channels, other.model.channels), :, low:high] = other.linear.shared.reshape(-1, 4, high - low)
+        shared[np.searchsorted(channels, other.model.channels), :, low:high] = other.linear.shared.reshape(
+            -1, 4, high - low
+        )
         covariance[low:high, low:high] = other.private_covariance
     own = shared[np.searchsorted(channels, model.channels)].reshape(-1, edges[-1])
     shared = shared.reshape(-1, edges[-1])

@@ -44,7 +44,10 @@ def precompute_gains(zones: tuple[Zone, ...], channels: Channels, settings: Sett
             three = np.arange(first, first + 3)
             estimators.append((three, balanced, np.full(3, variance[three].mean())))
 
-    gains = [np.linalg.pinv(model / np.sqrt(spread)[:, None], rcond=1e-12) / np.sqrt(spread) for _, model, spread in estimators]
+    gains = [
+        np.linalg.pinv(model / np.sqrt(spread)[:, None], rcond=1e-12) / np.sqrt(spread)
+        for _, model, spread in estimators
+    ]
     sizes = indices([model.shape for _, model, _ in estimators])
     return Gains(
         sizes=sizes,

@@ -34,7 +34,9 @@ class Health:
     def live(self, windows: Windows) -> Array:
         before = np.nan_to_num(np.abs(windows.phasors[0]))
         volts = before * self._per_unit
-        plausible = np.where(self._is_current, ~self._loaded | (before > 4 * FLOOR_AMPS), (volts > DEAD_PU) & (volts < WILD_PU))
+        plausible = np.where(
+            self._is_current, ~self._loaded | (before > 4 * FLOOR_AMPS), (volts > DEAD_PU) & (volts < WILD_PU)
+        )
         return plausible & ~np.isnan(windows.phasors).any(axis=0) & ~windows.frozen
 
     def dead_volts(self, phasors: Array) -> Array:

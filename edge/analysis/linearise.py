@@ -49,6 +49,7 @@ class Observation:
     phasors: Array  # [2, channels]
     errors: Array  # [channels, 2 causes, 2 windows], each cause a complex variable of unit variance in each part
     off_nominal: float  # As a share of the nominal frequency.
+    blend: float = 0.0  # The share by which an offset in the currents may put the change of all drops off.
 
 
 class Linear(NamedTuple):
@@ -107,7 +108,7 @@ class ZoneModel:
         out = np.zeros((columns + 4 * len(self.channels) + 2, 2 * m + 1), complex)
         by_amps, volts = np.empty((3, n, 3, m + 1), complex), np.empty((3, n, 3), complex)
         ohms = np.empty((n, 3, 3, 3), complex)
-        arguments = (seen.phasors, seen.errors, seen.off_nominal, theta, branch, x, amps)
+        arguments = (seen.phasors, seen.errors, seen.off_nominal, seen.blend, theta, branch, x, amps)
         if not self._jacobian.fill(*arguments, out, by_amps, volts, ohms):
             raise Singular
         real = out.view(float)[:, : 4 * m + 2 * bool(point)]

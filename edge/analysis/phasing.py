@@ -62,7 +62,9 @@ def type_cost(name: str) -> float:
 def name_type(fitted: str, amps: Array, neutral_shift_pu: float) -> str:
     """Earth takes part if current flows in it or, with an isolated or compensated neutral, if the neutral has moved."""
     phases = fitted.removesuffix("G")
-    earthed = len(phases) == 1 or abs(amps.sum()) > _EARTH_SHARE * np.abs(amps).max() or neutral_shift_pu > _NEUTRAL_SHIFT_PU
+    earthed = (
+        len(phases) == 1 or abs(amps.sum()) > _EARTH_SHARE * np.abs(amps).max() or neutral_shift_pu > _NEUTRAL_SHIFT_PU
+    )
     return phases + "G" * bool(earthed)
 
 

@@ -56,7 +56,7 @@ class Locator:
         self._restart(0)
 
     def feed(self, time: float, frame: Array) -> list[Report]:
-        """Take the phasors of `bundle.channels`, with NaN for a missing one. A frame that is not the newest is dropped."""
+        """Take the phasors of `bundle.channels`, NaN where missing. A frame that is not the newest is dropped."""
         gap = time - self._times[(self._count - 1) % RING_FRAMES] if self._count else LONGEST_GAP_S
         if not gap > 0.5 / MOST_FRAMES_PER_SECOND:
             return []
@@ -79,7 +79,7 @@ class Locator:
         self._detector.restart()
 
     def _advance(self, ended: bool) -> list[Report]:
-        reports = []
+        reports: list[Report] = []
         while True:
             while self._trigger is None and self._next < self._count:
                 self._watch(self._next)
@@ -105,7 +105,12 @@ class Locator:
                 self._episode.standing = self._persists(self._episode, np.where(mean == mean, mean, 0), mean == mean)
         elif verdict is Verdict.STEP:
             episode = self._episode
-            if episode and episode.report.kind == "fault" and episode.standing and time < episode.report.time + AFTERMATH_S:
+            if (
+                episode
+                and episode.report.kind == "fault"
+                and episode.standing
+                and time < episode.report.time + AFTERMATH_S
+            ):
                 self._restart(index)
                 self._next = index - 1
             else:
@@ -121,27 +126,28 @@ class Locator:
         # The frames of the plateau are watched in their turn, so that a step within them is not missed.
         self._restart(max(int(index[windows.plateau.frames[0]]), trigger))
 
-        known = ~np.isnan(windows.phasors).any(axis=0)
+        known = ~np.isnan(windows.phasors.sum(axis=0))
         before, during = np.where(known, windows.phasors, 0)
         if (known & self._health.dead_volts(before) & ~self._health.dead_volts(during)).any():
             return None  # Supply is back.
         episode = self._episode
         undone = bool(episode and episode.standing and not self._persists(episode, during, known))
+        tripped = bool(episode and episode.standing and (known & self._health.dead_volts(during)).any())
         if episode and undone and episode.report.kind == "fault":
             return None
         step = Step(self._bundle, self._zonings, self._health, windows, origin)
         report = step.report()
         self.doubted.update(step.doubted)
-        if report is None or (episode and report.kind != "fault" and self._follows(episode, report, undone)):
+        if report is None or (episode and report.kind != "fault" and self._follows(episode, report, undone or tripped)):
             return None
         if report.kind in ("fault", "upstream"):
             self._episode = _Episode(report, before, known, self._signature(during, before, known))
         return report
 
     @staticmethod
-    def _follows(episode: _Episode, report: Report, undone: bool) -> bool:
+    def _follows(episode: _Episode, report: Report, ends_it: bool) -> bool:
         recent = report.time < episode.report.time + AFTERMATH_S
-        return undone or (recent and (episode.standing or episode.report.kind == "fault"))
+        return ends_it or (recent and (episode.standing or episode.report.kind == "fault"))
 
     def _signature(self, phasors: Array, before: Array, known: Array) -> Array:
         return self._detector.unexplained(self._detector.change(phasors * known, before * known))

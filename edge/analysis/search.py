@@ -83,13 +83,15 @@ class Scan:
         """How much to widen the variances for a bad fit. It may all lie along the line, so no row gets a share."""
         step = self.fit - chi2_limit(self.freedom, 3.1)
         before = self.evidence.before_fit - chi2_limit(self.evidence.rows, 3.1)
-        return 1 + max(step, 0) / 2 + max(before, 0) / 10
+        return 1 + max(step, 0) / 2 + max(before, 0) / 3
 
     def nearest(self) -> Scan:
         """Of the points that fit about equally, the one nearest the head, where the event is at its mildest."""
         table = self.evidence.model.zone.network.lines
         metres = table.start_m[self.lines, None] + table.length_m[self.lines, None] * self.samples[..., X]
-        line, point = divmod(int(np.argmin(np.where(self.samples[..., FIT] < self.fit + 4, metres, np.inf))), metres.shape[1])
+        line, point = divmod(
+            int(np.argmin(np.where(self.samples[..., FIT] < self.fit + 4, metres, np.inf))), metres.shape[1]
+        )
         return replace(self, best=(line, point))
 
     def relinearised(self) -> Evidence:
@@ -132,7 +134,11 @@ def choose_type(evidence: Evidence, resistive: bool) -> Scan | None:
         return None
     types = plausible_types(free.point.amps, free.response @ free.response.T)
     scans = [found for kind in types if (found := scan_zone(evidence, kind, resistive))]
-    return min(scans, key=lambda found: (has_phantom(found.type, found.point.amps), found.fit + type_cost(found.type)), default=None)
+    return min(
+        scans,
+        key=lambda found: (has_phantom(found.type, found.point.amps), found.fit + type_cost(found.type)),
+        default=None,
+    )
 
 
 def settle(start: Scan) -> Scan:
@@ -140,7 +146,9 @@ def settle(start: Scan) -> Scan:
     found = start
     for _ in range(_MOST_ROUNDS):
         last, evidence = found, found.relinearised()
-        far = np.abs(evidence.linear.volts[1] - last.evidence.linear.volts[1]).max() > _FAR * np.abs(last.volts[0]).max()
+        far = (
+            np.abs(evidence.linear.volts[1] - last.evidence.linear.volts[1]).max() > _FAR * np.abs(last.volts[0]).max()
+        )
         # A clear fit on several meters settles the type, wherever it was linearised.
         unsure = last.temper > 1 or (far and last.freedom < _SPARE_ROWS)
         retyped = choose_type(evidence, last.resistive) if unsure else None

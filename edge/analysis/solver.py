@@ -18,7 +18,9 @@ class Singular(Exception):
 def sweep_of(network: Network, law: Array | None = None) -> Sweep:
     """A sweep at the model's own operating point."""
     buses, legs, taps = network.buses, network.legs, network.taps
-    sweep = Sweep(buses.parent, buses.segment, legs.bus, legs.ends, legs.law if law is None else law, taps.branch, taps.slopes)
+    sweep = Sweep(
+        buses.parent, buses.segment, legs.bus, legs.ends, legs.law if law is None else law, taps.branch, taps.slopes
+    )
     if not sweep.factor(np.ones(len(buses)), np.zeros(len(taps)), legs.siemens * legs.output):
         raise Singular
     return sweep

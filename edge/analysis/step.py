@@ -21,7 +21,7 @@ from .solver import Singular
 from .windows import Windows
 from .zoning import Zonings
 
-_GROSS = 75.0  # Widening beyond this means that the model is of another feeder.
+_GROSS = 25.0  # A misfit of some seven standard deviations: something is wrong that no widening can measure.
 _SMALL_PU = 0.02
 _BLACKOUT_PU = 0.3
 
@@ -60,17 +60,20 @@ class Step:
         if found is None:
             return None
 
-        zoning = self._zonings.of(live)
-        if found.kind == "upstream" or (not zoning.models and _only_scaled(windows.phasors[:, head])):
-            if not zoning.head_metered:
+        if found.kind == "upstream" or (found.blind and _only_scaled(windows.phasors[:, head])):
+            if not self._zonings.of(live).head_metered:
                 self._warnings.append("The head's current is not metered, so an event next to the head looks the same.")
             return self._report("upstream")
-        if not zoning.models:
-            self._warnings.append("With one voltage and no current, a fault above the head would look the same.")
+        if found.blind:
+            self._warnings.append(
+                "No live PMU lies between this and the source, so a fault above the head would look the same."
+            )
         if found.scans:
             return self._located(found)
         phase = PHASES[channels.phase[head[np.argmin(np.abs(windows.phasors[1, head]))]]].upper()
-        cause = "The neutral has moved, but the earth fault's current is too small to locate. It may be on another feeder."
+        cause = (
+            "The neutral has moved, but the earth fault's current is too small to locate. It may be on another feeder."
+        )
         return self._unlocated("fault", cause, type=f"{phase}G")
 
     def _located(self, found: Finding) -> Report | None:
@@ -92,10 +95,16 @@ class Step:
         return self._report(found.kind, used, candidates=candidates, amps=_figure(amps), **facts)
 
     def _region(self, found: Finding, gross: bool) -> tuple[Candidate, ...]:
-        candidates, plateau, warn = likely_region(found.scans, found.temper), self._windows.plateau, self._warnings.append
-        if gross:
+        candidates, plateau, warn = (
+            likely_region(found.scans, found.temper),
+            self._windows.plateau,
+            self._warnings.append,
+        )
+        # With the head's PMU lost, the fit slides so far along the lines that its linearisation does not hold.
+        if gross or (found.blind and self._zonings.of(self._live).models):
             lines = [scan.evidence.model.zone.network.lines for scan in found.scans]
             candidates = whole_zones([*lines, *found.unexplained], candidates)
+        if gross:
             warn(
                 "No single event fits these measurements, so whole zones are named. Suspect a switch that has moved, "
                 "a reversed or swapped sensor, or a second fault."

@@ -10,7 +10,7 @@ from ..model.network import Array
 
 # A decaying offset distorts the first frames by up to this share of the step.
 _OFFSET = 0.15
-_BLEND = 0.6  # The same for a frame that holds an edge, and with it the offset at its largest.
+_BLEND = 0.7  # The same for a frame that holds an edge, and with it the offset at its largest.
 _OFFSET_SECONDS = 0.03
 _STEADY = 0.03
 
@@ -28,6 +28,11 @@ class Plateau:
         return self.doubt < _BLEND
 
 
+def settled_frame(times: Array, first: int, reach: float) -> int:
+    """The first frame that is surely clear of an edge that frame `first` has begun to show, or else the last."""
+    return min(int(np.searchsorted(times, times[first] + 2 * reach - 1e-4)), len(times) - 1)
+
+
 def find_plateau(times: Array, changes: Array, sizes: Array, noise: float, trigger: int, reach: float) -> Plateau:
     """Find the first steady state after a step.
 
@@ -36,7 +41,7 @@ def find_plateau(times: Array, changes: Array, sizes: Array, noise: float, trigg
     and how far it is from a healthy feeder. A frame sees `reach` seconds to each side.
     """
     last = len(times) - 1
-    settled = min(int(np.searchsorted(times, times[trigger] + 2 * reach - 1e-4)), last)
+    settled = settled_frame(times, trigger, reach)
     margin = 3 * np.sqrt(changes.shape[1])
     for size in sizes:
         peak = trigger + int(np.argmax(size[trigger : settled + 1]))
@@ -51,12 +56,14 @@ def find_plateau(times: Array, changes: Array, sizes: Array, noise: float, trigg
     onset = _crossing(times[: settled + 1], progress, reach)
     begins = min(latest_onset.min(initial=np.inf), times[trigger] + reach) + reach
 
-    allowed = height * (_STEADY + _OFFSET * np.exp(-max(times[settled] - onset - reach, 0) / _OFFSET_SECONDS)) + 3 * noise
+    allowed = (
+        height * (_STEADY + _OFFSET * np.exp(-max(times[settled] - onset - reach, 0) / _OFFSET_SECONDS)) + 3 * noise
+    )
     apart = np.linalg.norm(changes - level, axis=1) > allowed
     leaves = settled + int(np.argmax(apart[settled:])) if apart[settled:].any() else None
     earliest_end = times[last] + 0.8 * reach
     if leaves is not None:
-        following = min(int(np.searchsorted(times, times[leaves] + 2 * reach - 1e-4)), last)
+        following = settled_frame(times, leaves, reach)
         done = _along(changes[settled : following + 1] - level, changes[following] - level) + 0.02
         # If the next state is not yet in sight, its size is unknown, and so is each frame's progress towards it.
         seen = times[following] >= times[leaves] + reach - 1e-4
@@ -75,7 +82,9 @@ def find_plateau(times: Array, changes: Array, sizes: Array, noise: float, trigg
 
 
 def _unsettled(times: Array, size: Array, peak: int, reach: float, brief: bool) -> Plateau:
-    return Plateau(_crossing(times[: peak + 1], size[: peak + 1] / (size[peak] or 1), reach), np.array([peak]), _BLEND, brief)
+    return Plateau(
+        _crossing(times[: peak + 1], size[: peak + 1] / (size[peak] or 1), reach), np.array([peak]), _BLEND, brief
+    )
 
 
 def _along(changes: Array, step: Array) -> Array:

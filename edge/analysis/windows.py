@@ -10,7 +10,7 @@ from ..model.bundle import Bundle
 from ..model.network import Array
 from .detect import Detector, per_unit_volts
 from .gains import noise_floor, stated
-from .timing import Plateau, find_plateau
+from .timing import Plateau, find_plateau, settled_frame
 
 _SURGE = 1.1  # No edge of a fall in current takes it this far above its earlier size.
 _DECAY_SECONDS = np.geomspace(0.001, 0.15, 40)[:, None]  # X/R from 0.4 to 55.
@@ -55,11 +55,16 @@ class Averager:
         noise = np.maximum(scatter, self._noise**2 * np.abs(early) ** 2 + self._floor)
 
         first = max(before - 2, 0)
-        changes = _fill_gaps(values[first:] - early, present[first:] & (count > 0))
+        has, settled = present[first:] & (count > 0), settled_frame(times, trigger, self._reach) - first
+        changes = _fill_gaps(values[first:] - early, has, settled)
         # Scaled by size as well as noise, so that the steadiest channels do not outvote the rest.
         scale = np.sqrt(2 * noise + (1e-3 * np.abs(early)) ** 2)
         surge = np.maximum(np.abs(early + changes) - _SURGE * np.abs(early), 0) * self._is_current / scale
-        sizes = np.array([np.linalg.norm(surge, axis=1), [np.linalg.norm(self._detector.unexplained(c)) for c in changes]])
+        sizes = np.array(
+            [np.linalg.norm(surge, axis=1), [np.linalg.norm(self._detector.unexplained(c)) for c in changes]]
+        )
+        # A frame with filled gaps mixes two moments, which at an edge looks like a larger event than it is.
+        sizes[1, :settled] *= has[:settled, count > 0].all(axis=1)
         usual_length = float(np.sqrt((2 * noise / scale**2).sum()))
         found = find_plateau(times[first:], changes / scale, sizes, usual_length, trigger - first, self._reach)
         plateau = Plateau(found.onset, found.frames + first, found.doubt, found.brief)
@@ -116,14 +121,17 @@ class Averager:
         noise = np.maximum(noise, weights @ misfit / (2 * np.maximum(count - 1, 1)))
         steady = mean - size * shape_mean
         best = weights @ steady
-        return best, weights @ (noise * (1 / count + np.abs(shape_mean) ** 2 / precision) + np.abs(steady - best) ** 2 / 2)
+        return best, weights @ (
+            noise * (1 / count + np.abs(shape_mean) ** 2 / precision) + np.abs(steady - best) ** 2 / 2
+        )
 
 
-def _fill_gaps(changes: Array, present: Array) -> Array:
-    """For timing only: a missing value is the channel's next one, or else its last."""
+def _fill_gaps(changes: Array, present: Array, settled: int) -> Array:
+    """For timing only: a missing value is the channel's nearest one on the side of the `settled` frame."""
     if present.all():
         return changes
     rows = np.arange(len(changes))[:, None]
     following = np.minimum.accumulate(np.where(present, rows, len(changes))[::-1])[::-1]
-    source = np.where(following < len(changes), following, np.maximum.accumulate(np.where(present, rows, 0)))
-    return np.take_along_axis(np.where(present, changes, 0), source, axis=0)
+    previous = np.maximum.accumulate(np.where(present, rows, 0))
+    use_previous = (following == len(changes)) | ((rows > settled) & (previous >= settled))
+    return np.take_along_axis(np.where(present, changes, 0), np.where(use_previous, previous, following), axis=0)

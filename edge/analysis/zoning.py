@@ -33,6 +33,7 @@ class Zoning:
     models: list[ZoneModel]  # Of the zones that have an equation.
     neighbours: list[list[int]]  # For each, those that calibrate its sensors, nearest first.
     head_metered: bool
+    blind: bool  # Part of the feeder lies above every live PMU, or there is no equation at all.
 
 
 class Zonings:
@@ -58,7 +59,8 @@ class Zonings:
             at_head = channels.is_current & (channels.pmu == 0)
             if len(self._kept) >= _KEPT:
                 del self._kept[next(iter(self._kept))]
-            self._kept[key] = Zoning(models, _neighbours(models), bool(at_head.any() and used[at_head].all()))
+            blind = not models or not used[(channels.kind == VOLTAGE) & (channels.pmu == 0)].any()
+            self._kept[key] = Zoning(models, _neighbours(models), bool(at_head.any() and used[at_head].all()), blind)
         return self._kept[key]
 
     def observe(self, windows: Windows, live: Array, supposed: Errors) -> Observation:
@@ -70,10 +72,9 @@ class Zonings:
         variance[:, :count][:, live] = windows.variance[:, live]
         if Errors.FAULT in supposed:
             variance[1] += (stated(channels, settings, "in_fault") * np.abs(phasors[1])) ** 2
-        if Errors.UNSETTLED in supposed:
-            # The offset in such frames is a real current, so currents still add up. It is the drops that are off.
-            doubt = windows.plateau.doubt * np.where(channels.is_current, 0.1, 1)
-            variance[1] += (doubt * np.abs(phasors[1] - phasors[0])) ** 2
+        # The offset in an unsettled frame is a real current, so currents still add up. It is the drops that are off.
+        blend = windows.plateau.doubt * (Errors.UNSETTLED in supposed)
+        variance[1] += (np.where(channels.is_current, 0.07, 0.3) * blend * np.abs(phasors[1] - phasors[0])) ** 2
         gain = stated(channels, settings, "sensor")
 
         # The source's voltage is unknown but the same in both windows, as far as its impedance is right.
@@ -88,7 +89,7 @@ class Zonings:
         errors[:, 0, 0] = first = np.sqrt(np.abs(fixed[0]) ** 2 + variance[0] + 1e-12)
         errors[:, 0, 1] = fixed[1] * fixed[0].conj() / first
         errors[:, 1, 1] = np.sqrt(variance[1] + np.abs(fixed[1]) ** 2 * (variance[0] + 1e-12) / first**2)
-        return Observation(phasors, errors, abs(windows.off_nominal_hz) / settings.frequency_hz)
+        return Observation(phasors, errors, abs(windows.off_nominal_hz) / settings.frequency_hz, blend)
 
 
 def _neighbours(models: list[ZoneModel]) -> list[list[int]]:

@@ -48,7 +48,9 @@ def run_compile(arguments: Namespace) -> bool:
     bundle = compile_file(arguments.site).bundle
     data = dump_bundle(bundle)
     write_whole(arguments.out, data)
-    say([f"Wrote {arguments.out}, {len(data) / 1024:.0f} KiB.", *(f"Warning: {warning}" for warning in bundle.warnings)])
+    say(
+        [f"Wrote {arguments.out}, {len(data) / 1024:.0f} KiB.", *(f"Warning: {warning}" for warning in bundle.warnings)]
+    )
     return True
 
 

@@ -35,7 +35,12 @@ def demo(out: Path | None, as_json: bool) -> None:
         site = compile_file(folder / "site.yaml")
         locator = FileLocator(site.bundle)
         if not as_json:
-            say([f"Larch Valley: {describe_site(site.bundle)[0]}", "OpenDSS simulates each event, with errors in loads, lines and sensors."])
+            say(
+                [
+                    f"Larch Valley: {describe_site(site.bundle)[0]}",
+                    "OpenDSS simulates each event, with errors in loads, lines and sensors.",
+                ]
+            )
         for name, scenario in SCENARIOS.items():
             result = simulate(site, scenario)
             _write_new(folder / name, format_recording(site.bundle.channels.frame_names, result.times, result.frames))
@@ -45,12 +50,27 @@ def demo(out: Path | None, as_json: bool) -> None:
                     say_json(report.as_dict() | {"recording": name, "truth": result.truth})
                 continue
             found = [line for report in reports for line in describe_report(report)] or ["No event."]
-            say(["", name, f"  Truth:  {describe_truth(result.truth)}", f"  Answer: {found[0]}", *(" " * 10 + line for line in found[1:])])
+            say(
+                [
+                    "",
+                    name,
+                    f"  Truth:  {describe_truth(result.truth)}",
+                    f"  Answer: {found[0]}",
+                    *(" " * 10 + line for line in found[1:]),
+                ]
+            )
             if reports and reports[0].candidates and "line" in result.truth:
                 say([f"  Result: {_verdict(reports[0], result.truth)}"])
     if not as_json:
         again = f"pmu-edge locate {shlex.quote(str(out / 'site.yaml'))} {shlex.quote(str(out))}/*.csv" if out else ""
-        say(["", f"Try it yourself: {again}" if out else "To keep these files and try them yourself: pmu-edge demo --out DIR"])
+        say(
+            [
+                "",
+                f"Try it yourself: {again}"
+                if out
+                else "To keep these files and try them yourself: pmu-edge demo --out DIR",
+            ]
+        )
 
 
 def _write_new(path: Path, data: bytes) -> None:

@@ -45,7 +45,7 @@ class _Loader(yaml.BaseLoader):
         self.depth, self.nodes = self.depth + 1, self.nodes + 1
         if self.depth > MOST_DEPTH or self.nodes > MOST_NODES:
             cause = f"more than {MOST_DEPTH} levels of nesting or {MOST_NODES} values"
-            raise yaml.MarkedYAMLError(problem=cause, problem_mark=self.get_mark())  # type: ignore[no-untyped-call]
+            raise yaml.MarkedYAMLError(problem=cause, problem_mark=self.get_mark())
         node = super().compose_node(parent, index)
         self.depth -= 1
         return node

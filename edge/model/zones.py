@@ -65,7 +65,9 @@ def cut_zones(network: Network, channels: Channels, live: Array) -> tuple[Zone, 
     """The zones for a set of live channels, the head's first. A line end with a dead channel is no border."""
     buses, count = network.buses, len(network.buses)
     terms = [channels.meters.terms(c, count) for c in range(len(channels.name))]
-    voltages = {(int(channels.bus[c]), int(channels.phase[c])): int(c) for c in np.flatnonzero(channels.kind == VOLTAGE)}
+    voltages = {
+        (int(channels.bus[c]), int(channels.phase[c])): int(c) for c in np.flatnonzero(channels.kind == VOLTAGE)
+    }
     cuts = _cuts(network, channels, live, terms, voltages)
 
     drafts = [_Draft()]
@@ -109,7 +111,8 @@ def cut_zones(network: Network, channels: Channels, live: Array) -> tuple[Zone, 
                 draft.outputs[channel] = [Term(VOLTS, node, int(channels.phase[channel]), 1)]
         elif channel not in bordering:
             home[bus].outputs[channel] = [
-                t._replace(bus=near_nodes[t.bus] if t.part == NEAR_AMPS else home[bus].owned[bus]) for t in terms[channel]
+                t._replace(bus=near_nodes[t.bus] if t.part == NEAR_AMPS else home[bus].owned[bus])
+                for t in terms[channel]
             ]
     return tuple(_finish(draft, network, voltages) for draft in drafts)
 

@@ -124,7 +124,9 @@ class Recording:
                 try:
                     row[k + 1] = (number if k else timestamp)(cell, self._mark)
                 except ValueError as error:
-                    raise self._error(at, f"column {quoted(self._header.cells[self._header.columns[k]])}: {error}") from None
+                    raise self._error(
+                        at, f"column {quoted(self._header.cells[self._header.columns[k]])}: {error}"
+                    ) from None
         return table
 
     def _cells(self, at: int, line: str) -> list[str] | None:
@@ -169,5 +171,7 @@ class Recording:
         size, degrees = rows[:, 2::2], rows[:, 3::2]
         good = (size >= 0) & np.isfinite(size) & np.isfinite(degrees)  # Historians fill gaps with -9999.
         frames = np.full((len(rows), len(self._names)), np.nan, complex)
-        frames[:, self._header.present] = np.where(good, size, np.nan) * np.exp(1j * np.radians(np.where(good, degrees, 0)))
+        frames[:, self._header.present] = np.where(good, size, np.nan) * np.exp(
+            1j * np.radians(np.where(good, degrees, 0))
+        )
         return rows[:, 1], frames

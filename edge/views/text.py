@@ -22,7 +22,8 @@ def describe_report(report: Report) -> list[str]:
     else:
         best, count = report.candidates[0], len(report.candidates)
         step = _step(best.span_metres, best.metres_from_head)
-        where = f"on line {best.line} between {best.bus1} and {best.bus2}, {_metres(best.metres_from_head, step)} from the head"
+        distance = _metres(best.metres_from_head, step)
+        where = f"on line {best.line} between {best.bus1} and {best.bus2}, {distance} from the head"
         total = sum(far - near for near, far in (candidate.span_metres for candidate in report.candidates))
         if count == 1:
             lines = [f"{_what(report)}, {where}. Patrol {_stretch(best)}."]
@@ -48,9 +49,10 @@ def describe_truth(truth: Mapping[str, Any]) -> str:
 
 def describe_site(bundle: Bundle) -> list[str]:
     network, zones = bundle.network, summarise_zones(bundle)
+    pmus = _count(len(bundle.channels.pmus), "PMU", "PMUs")
     lines = [
         f"{_count(len(network.buses), 'bus', 'buses')} and {length(network.lines.length_m.sum())} of line below bus "
-        f"{network.buses.name[0]}; {_count(len(bundle.channels.pmus), 'PMU', 'PMUs')} with {bundle.channels.measured} phasors."
+        f"{network.buses.name[0]}; {pmus} with {bundle.channels.measured} phasors."
     ]
     for number, zone in enumerate(zones, 1):
         lines += ["", f"Zone {number}, from bus {zone.root}: {length(zone.length_m)}, seen by {listed(zone.pmus)}"]
@@ -103,7 +105,9 @@ def _what(report: Report) -> str:
         return "A fault" if report.kind == "fault" else "Load was cut off"
     if report.kind == "capacitor":
         return f"A capacitor of about {_about(report.kvar)} kvar switched {'on' if report.kvar < 0 else 'off'}"
-    return f"A load of about {_about(math.hypot(report.kw, report.kvar))} kVA switched {'on' if report.kw > 0 else 'off'}"
+    return (
+        f"A load of about {_about(math.hypot(report.kw, report.kvar))} kVA switched {'on' if report.kw > 0 else 'off'}"
+    )
 
 
 def _step(span: tuple[float, float], metres: float) -> int:

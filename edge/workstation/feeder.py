@@ -49,7 +49,7 @@ def phases_at(element: Linear, bus: str) -> Array:
 
 def build_feeder(circuit: Circuit, topology: Topology, refusals: list[str]) -> Feeder:
     """What cannot be modelled is added to `refusals`."""
-    names, inside = topology.buses, set(topology.buses)
+    inside = set(topology.buses)
     for other in circuit.unsupported:
         if inside.intersection(other.buses):
             refusals.append(f"{other.name} is of a class that is not modelled: disable it, or use a Load or Generator")
@@ -78,7 +78,7 @@ def _tertiaries(topology: Topology) -> set[str]:
 def _keeps_phases(element: Linear) -> bool:
     nodes = [node if node <= 3 else 0 for _, node in element.nodes]
     near, far = nodes[: len(nodes) // 2], nodes[len(nodes) // 2 :]
-    return element.kind == "line" and near == far and len(set(near) - {0}) == np.count_nonzero(near) > 0
+    return element.kind == "line" and near == far and len(set(near) - {0}) == sum(map(bool, near)) > 0
 
 
 def _buses(circuit: Circuit, topology: Topology, refusals: list[str]) -> tuple[Buses, Taps]:
@@ -140,7 +140,9 @@ def _lines(topology: Topology, buses: Buses, refusals: list[str]) -> tuple[Lines
         phases=np.array([phases for _, _, phases, _ in rows], bool).reshape(-1, 3),
         length_m=np.array([metres for *_, metres in rows], float),
         start_m=distance[buses.parent[branch]],
-        positions=np.array([(0, 1) if e.buses[1] == buses.name[k] else (1, 0) for e, k, *_ in rows], float).reshape(-1, 2),
+        positions=np.array([(0, 1) if e.buses[1] == buses.name[k] else (1, 0) for e, k, *_ in rows], float).reshape(
+            -1, 2
+        ),
     )
     return lines, guessed
 

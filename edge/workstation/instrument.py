@@ -31,7 +31,9 @@ def observe(
     def error(kind: str, rows: int = 1) -> Array:
         if rng is None:
             return np.ones((1, count))
-        return np.exp(stated(bundle.channels, settings, kind)[:count] * rng.normal(size=(rows, 2 * count)).view(complex))
+        return np.exp(
+            stated(bundle.channels, settings, kind)[:count] * rng.normal(size=(rows, 2 * count)).view(complex)
+        )
 
     half = round(settings.filter_cycles * _SAMPLES_PER_CYCLE / 2)
     taps = np.arange(-half, half + 1)
@@ -51,6 +53,7 @@ def observe(
         frames += filtered(on * np.exp(1j * speed * t)) * step + filtered(on * np.exp(-1j * speed * t)) * step.conj()
         if state.faulted:  # The current in an inductance cannot jump.
             jump = 2 * (step * np.exp(1j * speed * state.start)).real * is_current
+            on &= t < (states[k + 1].start if k + 1 < len(states) else np.inf)
             frames -= filtered(on * np.exp(-np.abs(t - state.start) / _DECAY_SECONDS)) * jump
     if rng is None:
         return frames

@@ -61,9 +61,15 @@ def name_problems(site: SiteFile, circuit: Circuit, topology: Topology | None) -
                 hint = suggestion(name, [*at_bus, INJECTION]) or suggestion(name, lines) or choice
                 refuse(pmu, current, f"the model has no line {quoted(name)}{hint}")
             elif bus in known and name not in at_bus:
-                refuse(pmu, current, f"line {quoted(name)} joins {' and '.join(lines[name].buses)}, not this bus{choice}")
+                refuse(
+                    pmu, current, f"line {quoted(name)} joins {' and '.join(lines[name].buses)}, not this bus{choice}"
+                )
             if topology and (shared := [n for n in at_bus if name in (n, INJECTION) and _shared(lines[n], topology)]):
-                refuse(pmu, current, f"line {quoted(shared[0])} shares its buses with a transformer, so it cannot be metered")
+                refuse(
+                    pmu,
+                    current,
+                    f"line {quoted(shared[0])} shares its buses with a transformer, so it cannot be metered",
+                )
     return problems
 
 
@@ -85,7 +91,9 @@ def define_channels(site: SiteFile, topology: Topology, network: Network) -> Cha
     for number, pmu in enumerate(site.pmus):
         bus = index[pmu.bus.name]
         phases = np.flatnonzero(buses.phases[bus]).tolist()
-        found += [_Channel(f"{pmu.name}.v{PHASES[p]}", VOLTAGE, number, bus, p, [Term(VOLTS, bus, p, 1)]) for p in phases]
+        found += [
+            _Channel(f"{pmu.name}.v{PHASES[p]}", VOLTAGE, number, bus, p, [Term(VOLTS, bus, p, 1)]) for p in phases
+        ]
         for current in (current.name for current in pmu.currents):
             kind = INJECTED_CURRENT if current == INJECTION else LINE_CURRENT
             for p in phases:

@@ -14,7 +14,9 @@ _ANTI_FLOAT = 1e-10
 _DENSE_NODES = 300
 
 
-def reduce_to(elements: list[Linear], buses: list[str], earthed: Collection[Node], nudged: Linear | None = None) -> Array:
+def reduce_to(
+    elements: list[Linear], buses: list[str], earthed: Collection[Node], nudged: Linear | None = None
+) -> Array:
     """The elements' admittance at three phases of each bus, with all their other nodes eliminated."""
     index = {(bus, phase + 1): 3 * k + phase for k, bus in enumerate(buses) for phase in range(3)}
     kept = len(index)

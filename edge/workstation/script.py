@@ -71,17 +71,22 @@ def open_model(path: Path) -> Iterator[Engine]:
 
 
 def solve(engine: Engine) -> bool:
-    """One power flow. Regulators that hunt are left where they stopped."""
-    engine.Text.Command("Set MaxIterations=300 MaxControlIter=100 Tolerance=1e-8")
-    try:
-        engine.Solution.Solve()
-    except DSSException:
-        engine.Text.Command("Set ControlMode=off")
+    """One power flow, as exact as rounding allows. Regulators that hunt are left where they stopped."""
+    for tolerance in (1e-8, 1e-7, 1e-6, 1e-4):
+        engine.Text.Command(f"Set MaxIterations=100 MaxControlIter=100 Tolerance={tolerance}")
         try:
             engine.Solution.Solve()
         except DSSException:
-            return False
-    return bool(engine.Solution.Converged())
+            engine.Text.Command("Set ControlMode=off")
+            continue
+        if engine.Solution.Converged():
+            return True
+        if tolerance == 1e-8:
+            # At a bus with no base, OpenDSS takes changes relative to the voltage, which for a star point is rounding.
+            levels = {f"{volts * 3**0.5 / 1e3:.1g}" for volts in engine.Circuit.AllBusVMag() if 50 < volts < 1e6}
+            engine.Text.Command(f"Set VoltageBases=[{' '.join(sorted(levels)) or 1}]")
+            engine.Text.Command("CalcVoltageBases")
+    return False
 
 
 def find_file(folder: Path, name: str) -> Path | None:
@@ -156,13 +161,13 @@ class _Runner:
 
     def tokens(self, line: str) -> list[tuple[str, str]]:
         """(name, value) pairs as OpenDSS's own parser splits them. A command stops at the first empty value."""
-        parser, found = self.engine.Parser, []
-        parser.CmdString(line)
+        parser, found = self.engine.Parser, list[tuple[str, str]]()
+        parser.CmdString(line.replace("@", "\x01"))  # This parser has no table of variables, and crashes on one.
         while True:
             name = parser.NextParam()
             if not (value := parser.StrValue()):
                 return found
-            found.append((name.lower(), value))
+            found.append((name.lower().replace("\x01", "@"), value.replace("\x01", "@")))
 
     def run_line(self, line: str) -> None:
         tokens = self.tokens(line) if line else []

@@ -66,7 +66,11 @@ def simulate(site: Compiled, scenario: Scenario) -> Simulation:
             lines = bundle.network.lines
             bench.split(lines.name[line], position)
             metres = lines.start_m[line] + abs(position - lines.positions[line, 0]) * lines.length_m[line]
-            truth |= {"line": lines.name[line], "position": round(position, 5), "metres_from_head": round(float(metres), 1)}
+            truth |= {
+                "line": lines.name[line],
+                "position": round(position, 5),
+                "metres_from_head": round(float(metres), 1),
+            }
         before = bench.measure()
         if kind == "fault":
             bench.add_fault(event, scenario.ohms)
@@ -91,7 +95,7 @@ def simulate(site: Compiled, scenario: Scenario) -> Simulation:
 def _choose_line(site: Compiled, scenario: Scenario, rng: np.random.Generator) -> int:
     lines = site.bundle.network.lines
     needed = BASES[scenario.event].any(axis=0) if scenario.event in BASES else np.zeros(3, bool)
-    able = lines.phases[:, needed].all(axis=1)
+    able = np.asarray(lines.phases[:, needed].all(axis=1))
     if scenario.line is None:
         if (weights := able * np.maximum(lines.length_m, 1e-3)).any():
             return int(rng.choice(len(lines), p=weights / weights.sum()))
@@ -153,7 +157,9 @@ class _Bench:
         middle = ".".join([_MIDDLE, *map(str, range(1, width + 1))])
         for end, (terminal, share) in enumerate(zip(terminals, (position, 1 - position), strict=True), 1):
             half = self._halves[name, terminal.partition(".")[0].lower()] = f"{_MIDDLE}_{end}"
-            self._run(f'New Line.{half} Phases={width} Bus1="{terminal}" Bus2={middle} {matrices} Length={max(share, 1e-5)}')
+            self._run(
+                f'New Line.{half} Phases={width} Bus1="{terminal}" Bus2={middle} {matrices} Length={max(share, 1e-5)}'
+            )
             if end in opened:
                 self._run(f"Open Line.{half} 1")
 
@@ -179,8 +185,13 @@ class _Bench:
     def measure(self) -> Array:
         """Solve, and read each channel from OpenDSS's own voltages and currents."""
         engine, channels, buses = self._engine, self._site.bundle.channels, self._site.bundle.network.buses
+        if not solve(engine):  # An inverter finds no steady current at a voltage near zero.
+            for kind in ("Generator", "PVSystem", "Storage"):
+                self._run(f"BatchEdit {kind}..* Model=2")
         if not solve(engine):
-            raise BadRequest(Problem(str(self._site.model), None, "OpenDSS finds no solution for this event: try another"))
+            raise BadRequest(
+                Problem(str(self._site.model), None, "OpenDSS finds no solution for this event: try another")
+            )
         volts = dict(zip(engine.Circuit.AllNodeNames(), as_complex(engine.Circuit.AllBusVolts()), strict=True))
         lines = [element for branch in self._site.topology.branches for element in branch if element.kind == "line"]
         values = np.zeros(channels.measured, complex)
@@ -190,9 +201,15 @@ class _Bench:
                 values[k] = volts[f"{bus}.{node}"]
                 continue
             metered = channels.name[k].partition(".")[2].rpartition(".")[0]
-            for line in (line for line in lines if metered in (line.short_name, INJECTION) and (bus, node) in line.nodes):
+            for line in (
+                line for line in lines if metered in (line.short_name, INJECTION) and (bus, node) in line.nodes
+            ):
                 place, half = line.nodes.index((bus, node)), self._halves.get((line.short_name, bus))
-                values[k] += self._currents(f"Line.{half}")[place % (len(line.nodes) // 2)] if half else self._currents(line.name)[place]
+                values[k] += (
+                    self._currents(f"Line.{half}")[place % (len(line.nodes) // 2)]
+                    if half
+                    else self._currents(line.name)[place]
+                )
         return values
 
     def _currents(self, element: str) -> Array:
