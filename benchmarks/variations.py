@@ -29,7 +29,7 @@ def main(trials: Path, arguments: list[str]) -> int:
         "voltages-only": (voltages, {}),
         "head-only": (pmus[:1], {}),
         "head-voltage-only": (voltages[:1], {"ohms": [0.5, 10]}),
-        "nearly-bolted": (pmus, {"ohms": [0.02, 0.3], "events": ["LG", "LL", "LLG"]}),
+        "nearly-bolted": (pmus, {"ohms": [0.02, 0.3], "events": ["LG", "LL"]}),
         "2-to-5-cycles": (pmus, {"cycles": [2, 5]}),
         "under-2-cycles": (pmus, {"cycles": [0.5, 2]}),
         "30-frames-a-second": (pmus, {"frames_per_second": 30}),

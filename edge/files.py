@@ -37,6 +37,19 @@ def decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
+def find_file(folder: Path, name: str) -> Path | None:
+    """A regular file, named as on Windows if need be: with backslashes, and in any case."""
+    path = folder
+    try:
+        for part in Path(name.replace("\\", "/")).parts:
+            if not (path / part).exists() and path.is_dir():
+                part = next((item.name for item in sorted(path.iterdir()) if item.name.lower() == part.lower()), part)
+            path /= part
+        return path if path.is_file() else None
+    except (OSError, ValueError):
+        return None
+
+
 def why_unreadable(error: OSError | ValueError) -> str:
     return f"cannot be read: {getattr(error, 'strerror', None) or error}"
 

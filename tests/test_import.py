@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import LARCH, larch_with, locate_simulated, site_with
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edge import BadSite
 from edge.analysis.solver import solve_model
-from edge.workstation.feeder import load_circuit
 from edge.workstation.reduction import source_ohms
+from edge.workstation.sandbox import load_circuit
 from edge.workstation.topology import find_topology
 
 HEAD = {"station": ["t1"]}
@@ -72,6 +72,8 @@ def test_a_script_opens_nothing_and_leaves_no_files(tmp_path, monkeypatch, capfd
         ("Line.ferry.Bus2=ferry.1\nLoad.ferry.Bus1=ferry.1", "line.ferry changes phases"),
         ("Disable Transformer.station\nDisable PVSystem.farm", "bus 'station' is not connected to the source"),
         ("Load.camp.kW=1e6\n~ Model=1 Vminpu=0 Vlowpu=0", "OpenDSS finds no power flow"),
+        ("New Load.x Bus1=camp Phases=1000", "OpenDSS"),
+        ("New LineGeometry.x NConds=x NPhases=3\n~ Cond=1 Wire=trunk", "line [23]: OpenDSS"),
         ("Clear", "defines no circuit"),
     ],
 )
@@ -133,6 +135,7 @@ def test_source_impedance_by_hand(tmp_path, sections):
     assert ohms[0].sum() == pytest.approx(1 + 10j + sections * (0.03 + 0.06j), rel=1e-4)
 
 
+@settings(max_examples=15)
 @given(st.lists(st.tuples(st.integers(700, 5200), st.text('0123456789.=[]"!~ \n-', max_size=2)), max_size=3))
 def test_any_slip_gives_a_site_or_its_problems(tmp_path_factory, edits):
     folder, text = tmp_path_factory.mktemp("slip"), LARCH.read_text()

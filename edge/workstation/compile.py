@@ -8,13 +8,14 @@ from pathlib import Path
 from ..analysis.gains import precompute_gains
 from ..analysis.solver import Singular
 from ..errors import BadSite, Problem, quoted
+from ..files import find_file
 from ..model.bundle import Bundle
 from ..model.site import SiteFile
 from ..model.sitefile import parse_site
 from ..model.zones import cut_zones, real_channels
-from .feeder import build_feeder, load_circuit
+from .feeder import build_feeder
 from .metering import define_channels, name_problems
-from .script import find_file
+from .sandbox import load_circuit
 from .topology import Topology, find_topology
 
 MOST_CHANNELS_IN_ZONE = 600

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..model.network import GENERATOR, LOAD, Array
-from .script import Engine
 
+Engine = Any  # An OpenDSSDirect.py context.
 Node = tuple[str, int]  # A bus and a node of it; node 0 is earth.
 
 TAP_NUDGE = 0.01

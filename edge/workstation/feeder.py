@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
-from ..errors import BadSite, Problem, listed
+from ..errors import listed
 from ..model.network import EARTH, RATIO, SERIES, Array, Buses, Legs, Lines, Network, Taps, indices, plain_segment
-from .elements import Circuit, Linear, read_circuit
+from .elements import Circuit, Linear
 from .legs import powered_legs, shunt_legs, tabulate_legs
 from .reduction import general_segment, line_segment, reduce_to, tap_slopes
-from .script import Engine, open_model, solve
 from .topology import Topology
 
-MOST_BUSES = 20_000
 MEDIUM_VOLTS = 1000 / 3**0.5  # Phase to earth. Lines below it are secondaries, unless the head is too.
 _TYPICAL_OHMS_PER_M = 0.8e-3  # Of a phase with its earth return.
 
@@ -25,22 +22,6 @@ class Feeder:
     network: Network
     guessed_lengths: list[str]
     warnings: list[str] = field(default_factory=list)
-
-
-def load_circuit(path: Path) -> Circuit:
-    with open_model(path) as engine:
-        solve_model(engine, path)
-        return read_circuit(engine)
-
-
-def solve_model(engine: Engine, path: Path) -> None:
-    """Solve the healthy circuit: a Fault left over from a study is no part of the feeder."""
-    engine.Text.Command("BatchEdit Fault..* Enabled=no")
-    engine.Text.Command("MakeBusList")
-    if engine.Circuit.NumBuses() > MOST_BUSES:
-        raise BadSite(Problem(str(path), None, f"has more than the limit of {MOST_BUSES} buses"))
-    if not solve(engine) or not np.isfinite(engine.Circuit.AllBusVolts()).all():
-        raise BadSite(Problem(str(path), None, "OpenDSS finds no power flow for it: check its loads, kV and units"))
 
 
 def phases_at(element: Linear, bus: str) -> Array:

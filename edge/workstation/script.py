@@ -6,21 +6,23 @@ build the circuit pass, those that show, write or study it are skipped, and thos
 
 from __future__ import annotations
 
+import math
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from opendssdirect import DSSException, dss
 
 from ..errors import MOST_SHOWN, BadSite, Problem, quoted, suggestion
-from ..files import decode, read_bytes
+from ..files import decode, find_file, read_bytes
+from .elements import Engine
 
-Engine = Any
+Journal = Callable[[Sequence[Problem], Path, int], None]  # Told the mistakes so far, and the line about to run.
 
 MOST_MIB = 64  # Of all the files together.
+MOST_BUSES = 20_000
 MOST_FILES = 5000
 MOST_DEPTH = 16
 _MOST_SOLVES = 20
@@ -49,7 +51,7 @@ _DATA_FILE = re.compile(
 
 
 @contextmanager
-def open_model(path: Path) -> Iterator[Engine]:
+def open_model(path: Path, journal: Journal | None = None) -> Iterator[Engine]:
     """A private OpenDSS engine that holds the model's circuit. Whatever it writes goes when the block ends."""
     with tempfile.TemporaryDirectory(prefix="pmu-edge-") as scratch:
         # These switches belong to the process, so a program that also uses OpenDSS gets its own back.
@@ -60,7 +62,7 @@ def open_model(path: Path) -> Iterator[Engine]:
         engine = dss.NewContext()
         try:
             engine.Basic.DataPath(scratch)
-            _Runner(engine).run(path)
+            _Runner(engine, journal).run(path)
             yield engine
         except DSSException as error:
             raise BadSite(Problem(str(path), None, _said(error))) from None
@@ -89,17 +91,14 @@ def solve(engine: Engine) -> bool:
     return False
 
 
-def find_file(folder: Path, name: str) -> Path | None:
-    """A regular file, named as on Windows if need be: with backslashes, and in any case."""
-    path = folder
-    try:
-        for part in Path(name.replace("\\", "/")).parts:
-            if not (path / part).exists() and path.is_dir():
-                part = next((item.name for item in sorted(path.iterdir()) if item.name.lower() == part.lower()), part)
-            path /= part
-        return path if path.is_file() else None
-    except (OSError, ValueError):
-        return None
+def solve_model(engine: Engine, path: Path) -> None:
+    """Solve the healthy circuit: a Fault left over from a study is no part of the feeder."""
+    engine.Text.Command("BatchEdit Fault..* Enabled=no")
+    engine.Text.Command("MakeBusList")
+    if engine.Circuit.NumBuses() > MOST_BUSES:
+        raise BadSite(Problem(str(path), None, f"has more than the limit of {MOST_BUSES} buses"))
+    if not solve(engine) or not all(map(math.isfinite, engine.Circuit.AllBusVolts())):
+        raise BadSite(Problem(str(path), None, "OpenDSS finds no power flow for it: check its loads, kV and units"))
 
 
 def _said(error: DSSException) -> str:
@@ -117,8 +116,8 @@ class _Refusal(Exception):
 
 
 class _Runner:
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+    def __init__(self, engine: Engine, journal: Journal | None) -> None:
+        self.engine, self.journal = engine, journal
         executive = engine.Executive
         self.commands = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
         self.options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions())]
@@ -149,6 +148,8 @@ class _Runner:
             if in_comment:
                 in_comment = "*/" not in line
                 continue
+            if self.journal:
+                self.journal(self.problems, path, number)
             try:
                 self.run_line(line.replace("\xa0", " ").replace("\0", " ").strip())
             except (_Refusal, DSSException) as error:

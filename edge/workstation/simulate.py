@@ -12,10 +12,9 @@ from ..errors import BadRequest, Problem, quoted, suggestion
 from ..model.network import PHASES, Array
 from ..model.site import INJECTION
 from .compile import Compiled
-from .elements import as_complex
-from .feeder import solve_model
+from .elements import Engine, as_complex
 from .instrument import State, observe
-from .script import Engine, open_model, solve
+from .script import open_model, solve, solve_model
 
 START = 1_800_000_000.0  # Unix time of the first frame.
 
