@@ -162,6 +162,12 @@ def test_switching_is_told_from_a_fault_however_long_it_lasts(site, kind, kw, kv
     assert (on.kw, on.kvar, off.kw, off.kvar) == pytest.approx((kw, kvar, -kw, -kvar), abs=40)
 
 
+def test_one_pmu_does_not_pretend_to_place_switching(tmp_path):
+    (report,), _ = locate_simulated(site_with(tmp_path, {"station": ["t1"]}), "load", "t7", 0.5)
+    assert report.kind == "load"
+    assert patrol_m(report) == pytest.approx(22_000)  # All the three-phase line.
+
+
 @pytest.mark.parametrize("cycles", [3, 8, 30, 400])
 @pytest.mark.parametrize(("event", "kind"), [("AG", "fault"), ("upstream", "upstream")])
 def test_the_end_of_an_event_is_no_event(site, event, kind, cycles):

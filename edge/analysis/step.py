@@ -100,10 +100,12 @@ class Step:
             self._windows.plateau,
             self._warnings.append,
         )
+        best, tables = found.scans[0], [scan.evidence.model.zone.network.lines for scan in found.scans]
         # With the head's PMU lost, the fit slides so far along the lines that its linearisation does not hold.
         if gross or (found.blind and self._zonings.of(self._live).models):
-            lines = [scan.evidence.model.zone.network.lines for scan in found.scans]
-            candidates = whole_zones([*lines, *found.unexplained], candidates)
+            candidates = whole_zones([*tables, *found.unexplained], candidates)
+        elif not best.resistive and self._only_fed(best):
+            candidates = whole_zones([table.take(scan.lines) for table, scan in zip(tables, found.scans, strict=True)])
         if gross:
             warn(
                 "No single event fits these measurements, so whole zones are named. Suspect a switch that has moved, "
@@ -118,6 +120,11 @@ class Step:
         if guessed := [candidate.line for candidate in candidates if candidate.line in self._bundle.guessed_lengths]:
             warn(f"The model gives no unit for the length of {listed(guessed)}: trust positions, not metres.")
         return candidates
+
+    def _only_fed(self, scan: Scan) -> bool:
+        """Whether a zone's only equations are the currents that feed it, which say nothing of where they are drawn."""
+        outputs = scan.evidence.model.zone.outputs
+        return len(outputs) <= 3 and bool(self._bundle.channels.is_current[outputs].all())
 
     def _fault_facts(self, best: Scan) -> dict[str, Any]:
         before, during = best.volts
