@@ -17,6 +17,7 @@ from .solver import NO_AMPS, Singular, sweep_of
 
 # What a site file does not state. Apart from the mean and the limits, these are standard deviations.
 CAPACITOR, TAP = 0.1, 0.04
+LEAST_LOAD = 0.04  # A load's unknown response to voltage moves it this much, however well its power is known.
 PRIORS = {
     "level_mean": 0.75,  # Of all loads together, as a share of the model's.
     "level": 0.4,
@@ -30,7 +31,7 @@ PRIORS = {
     "inverter": 0.7,  # Rated currents for each pu that a generator's voltage moves, up to inverter_most.
     "inverter_most": 0.6,
     "arc_angle": 0.002,  # Radians by which a fault departs from a pure resistance.
-    "numeric": 2e-5,  # What linearising and lumping a line into one pi leave out, as a share of each phasor.
+    "numeric": 3e-6,  # What linearising leaves out, as a share of each phasor.
 }
 
 
@@ -79,13 +80,14 @@ class ZoneModel:
         entry, weight = indices([*meters.entry, *[0] * 6]), np.concatenate([meters.weight, np.zeros(6)])
         adjoint = Adjoint(sweep_of(zone.network, law), indices([*meters.start, len(entry)]), entry, weight)
 
+        load = max(settings.load / 100, LEAST_LOAD)
         element = indices(np.unique(legs.element, return_inverse=True)[1])
         mean = np.where(is_load, PRIORS["level_mean"], np.where(switched, 0.5, legs.output))
-        spread = np.where(is_load | is_source, settings.load / 100, np.where(switched, 0.5, CAPACITOR))
+        spread = np.where(is_load | is_source, load, np.where(switched, 0.5, CAPACITOR))
         has_siblings = is_load & (np.bincount(element)[element] > 1)
         self._jacobian = Jacobian(
             adjoint,
-            PRIORS | {"load": settings.load / 100, "base_volts": buses.base_volts[0]},
+            PRIORS | {"load": load, "base_volts": buses.base_volts[0]},
             indices(self.channels),
             entry=indices([*(-1 - zone.root_phases), *zone.border_entries]),
             sign=np.concatenate([np.ones(len(zone.root_phases)), zone.border_signs]),
