@@ -1,10 +1,13 @@
 """The locator on events that OpenDSS simulates, and on recordings with the flaws of real ones."""
 
+import json
 import tracemalloc
 from itertools import product
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from helpers import covers, error_m, larch_with, locate_simulated, patrol_m, run, site_with
 
 from edge.analysis.coverage import memory_bytes
@@ -222,6 +225,22 @@ def test_noise_far_above_the_stated_is_no_event_and_hides_no_fault(site, fault):
     assert noisy(quiet) == []
     (report,) = noisy(fault)
     assert covers(report, fault.truth)
+
+
+@given(
+    st.lists(
+        st.tuples(st.slices(72), st.slices(21), st.sampled_from([0, np.nan, -1, 1j, 1e4, 1e300, 0.5, 1.05])), max_size=4
+    )
+)
+def test_any_damage_gives_well_formed_reports(site, fault, edits):
+    frames = fault.frames.copy()
+    with np.errstate(all="ignore"):
+        for rows, channels, factor in edits:
+            frames[rows, channels] *= factor
+    for report in run(site.bundle, fault.times, frames):
+        assert json.loads(json.dumps(report.as_dict(), allow_nan=False))["kind"] == report.kind
+        assert bool(report.candidates) == (report.kind != "upstream")
+        assert all(0 <= c.span[0] <= c.position <= c.span[1] <= 1 for c in report.candidates)
 
 
 def test_the_report_comes_while_frames_still_flow(site, fault):
