@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 import pytest
+from helpers import covers, error_m, larch_with, locate_simulated, patrol_m, run, site_with
 from hypothesis import given
 from hypothesis import strategies as st
-from helpers import covers, error_m, larch_with, locate_simulated, patrol_m, run, site_with
 
 from edge.analysis.coverage import memory_bytes
 from edge.analysis.pipeline import Locator

@@ -1,5 +1,7 @@
 """The sweep, its transpose and the Jacobian built from them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import twins
@@ -118,31 +120,33 @@ def test_adjoint_equals_perturbing_the_dense_solution(seed, n):
         assert_allclose(slopes[k], (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-3)
 
 
-@given(seeds)
-def test_jacobian_predicts_the_change_of_its_own_residual(site, seed):
-    """The residual is measured from the prior's mean, so theta must not move it, and an error must as predicted."""
-    rng, channels = np.random.default_rng(seed), site.bundle.channels
-    zone = site.bundle.zones[1]
-    model = ZoneModel(zone, site.bundle.settings, zone.root_phases[:1])
-    phasors, errors = (
-        np.tile(channels.nominal, (2, 1)),
-        1e-4 * noise(rng, len(channels.name), 2, 2) * channels.nominal[:, None, None],
-    )
-    line = int(rng.integers(len(zone.network.lines)))
-    point = Point(line, rng.random(), 30 * noise(rng, 3) * zone.network.lines.phases[line])
-    theta = np.zeros(model.parameters)
-    base = model.linearise(Observation(phasors, errors, 0), theta, point)
-    rows, sizes = 4 * model.outputs, np.linalg.norm(base.private[: model.parameters], axis=1)
+@pytest.mark.parametrize("seed", range(10))
+def test_jacobian_equals_finite_differences(site, seed):
+    """With every leg held to a constant impedance, as the Jacobian takes them, it is exact."""
+    rng, channels, zone = np.random.default_rng(seed), site.bundle.channels, site.bundle.zones[1]
+    law = zone.network.legs.law.copy()
+    law[:, 2] = np.inf
+    zone = replace(zone, network=replace(zone.network, legs=replace(zone.network.legs, law=law)))
+    model, lines = ZoneModel(zone, site.bundle.settings, zone.root_phases[:1]), zone.network.lines
+    line, m = int(rng.integers(len(lines))), model.outputs
+    point = Point(line, rng.random(), 300 * noise(rng, 3) * lines.phases[line])
+    phasors, errors = np.tile(channels.nominal, (2, 1)), noise(rng, len(channels.name), 2, 2)
 
-    nudge = 0.02 * rng.normal(size=model.parameters) / np.maximum(sizes / 100, 1)
-    moved = model.linearise(Observation(phasors, errors, 0), nudge, point)
-    effect = (nudge @ base.private[: model.parameters])[:rows]
-    assert np.linalg.norm((moved.residual - base.residual)[:rows]) < 0.1 * np.linalg.norm(effect)
+    def linearise(theta, phasors):
+        """Also the measured less the solved outputs, which is the residual without what was put back into it."""
+        linear = model.linearise(Observation(phasors, errors, 0), theta, point)
+        near, far = point.amps @ linear.by_amps[1:, lines.branch[line], :, :m]
+        event = np.concatenate([np.zeros(m), (1 - point.x) * near + point.x * far]).view(float)
+        return linear, (linear.residual - theta @ linear.private[: len(theta)])[: 4 * m] - event
 
+    zero = np.zeros(model.parameters)
+    base, miss = linearise(zero, phasors)
+    for k, nudge in enumerate(1e-4 * np.eye(model.parameters)):
+        slope = (linearise(-nudge, phasors)[1] - linearise(nudge, phasors)[1]) / 2e-4
+        assert_allclose(base.private[k, : 4 * m], slope, rtol=1e-5, atol=1e-4)
     causes = noise(rng, len(channels.name), 2)
-    wrong = model.linearise(Observation(phasors + np.einsum("ck,ckw->wc", causes, errors), errors, 0), theta, point)
-    effect = (causes[model.channels].ravel().view(float) @ base.shared)[:rows]
-    assert np.linalg.norm((wrong.residual - base.residual)[:rows] - effect) < 0.1 * np.linalg.norm(effect)
+    wrong = linearise(zero, phasors + np.einsum("ck,ckw->wc", causes, errors))[1]
+    assert_allclose(wrong - miss, (causes[model.channels].ravel().view(float) @ base.shared)[: 4 * m], atol=1e-7)
 
 
 @pytest.mark.parametrize(("kind", "line", "ohms"), [("AG", "t3", 0.01), ("BG", "ferry", 20), ("CG", "t8", 3)])
