@@ -44,13 +44,13 @@ class Locator:
         self._collect_s = (bundle.settings.filter_cycles + DURING_CYCLES) / bundle.settings.frequency_hz
         self._times = np.zeros(RING_FRAMES)
         self._frames = np.zeros((RING_FRAMES, bundle.channels.measured), complex)
-        self.reset()  # Channels whose step was taken for a sensor's failure.
+        self.reset()
 
     def reset(self) -> None:
         """Forget all frames."""
         self.watched = False  # Whether any steady stretch has been seen.
         self.missed_start = False  # Whether the feeder stepped before the first one.
-        self.doubted: set[str] = set()
+        self.doubted: set[str] = set()  # Channels whose step was taken for a sensor's failure.
         self._count = 0
         self._episode: _Episode | None = None
         self._restart(0)
@@ -82,8 +82,8 @@ class Locator:
         reports: list[Report] = []
         while True:
             while self._trigger is None and self._next < self._count:
-                self._watch(self._next)
                 self._next += 1
+                self._watch(self._next - 1)
             if self._trigger is None:
                 return reports
             waited = self._times[(self._count - 1) % RING_FRAMES] - self._times[self._trigger % RING_FRAMES]
@@ -111,8 +111,7 @@ class Locator:
                 and episode.standing
                 and time < episode.report.time + AFTERMATH_S
             ):
-                self._restart(index)
-                self._next = index - 1
+                self._restart(index)  # Part of the same fault, so this frame only starts a new steady state.
             else:
                 self._trigger = index
 

@@ -95,11 +95,8 @@ class Step:
         return self._report(found.kind, used, candidates=candidates, amps=_figure(amps), **facts)
 
     def _region(self, found: Finding, gross: bool) -> tuple[Candidate, ...]:
-        candidates, plateau, warn = (
-            likely_region(found.scans, found.temper),
-            self._windows.plateau,
-            self._warnings.append,
-        )
+        plateau, warn = self._windows.plateau, self._warnings.append
+        candidates = likely_region(found.scans, found.temper)
         best, tables = found.scans[0], [scan.evidence.model.zone.network.lines for scan in found.scans]
         # With the head's PMU lost, the fit slides so far along the lines that its linearisation does not hold.
         if gross or (found.blind and self._zonings.of(self._live).models):
